@@ -13,39 +13,38 @@ static fair_tag tag_distance(const struct fair_member *member, double charge)
     return (int64_t)(distance < 0x1p62 ? distance : 0x1p62);
 }
 
+/* Puts the member on a leaf and plays its matches again. It loses a tie, so equals take turns. */
 static void place(struct fair_queue *queue, struct fair_member *member, size_t position)
 {
-    queue->members[position] = member;
+    struct fair_match *matches = queue->matches;
     member->position = position;
-}
-
-static void sift(struct fair_queue *queue, struct fair_member *member, size_t position)
-{
-    struct fair_member **members = queue->members;
-    for (; position > 1 && member->tag < members[position / 2]->tag; position /= 2)
-        place(queue, members[position / 2], position);
-    for (size_t child; (child = 2 * position) <= queue->count; position = child) {
-        child += child < queue->count && members[child + 1]->tag < members[child]->tag;
-        if (members[child]->tag > member->tag)
-            break;
-        place(queue, members[child], position);
+    matches[position] = (struct fair_match){member->tag, member};
+    for (size_t winner = position; position > 1; position /= 2) {
+        /* Arithmetic, since no branch predictor can guess who wins. */
+        size_t loses = -(size_t)(matches[position ^ 1].tag <= matches[winner].tag);
+        winner ^= (winner ^ position ^ 1) & loses;
+        matches[position / 2] = matches[winner];
     }
-    place(queue, member, position);
 }
 
 void fair_queue_destroy(struct fair_queue *queue)
 {
-    free(queue->members);
+    free(queue->matches);
 }
 
 void fair_queue_insert(struct fair_queue *queue, struct fair_member *member)
 {
-    if (++queue->count >= queue->capacity) {
-        queue->capacity = 2 * queue->count + 2;
-        queue->members = reallocate(queue->members, queue->capacity, sizeof(struct fair_member *));
+    size_t first_leaf = queue->count++;
+    if (2 * queue->count > queue->capacity) {
+        queue->capacity = 4 * queue->count;
+        queue->matches = reallocate(queue->matches, queue->capacity, sizeof(*queue->matches));
+    }
+    if (first_leaf) {
+        queue->matches[2 * first_leaf] = queue->matches[first_leaf];
+        queue->matches[first_leaf].winner->position = 2 * first_leaf;
     }
     queue->total_weight += member->weight;
-    sift(queue, member, queue->count);
+    place(queue, member, 2 * first_leaf + 1);
 }
 
 void fair_queue_join(struct fair_queue *queue, struct fair_member *member, double credit)
@@ -60,18 +59,22 @@ void fair_queue_remove(struct fair_queue *queue, struct fair_member *member)
 {
     if (!member->position)
         return;
-    struct fair_member *last = queue->members[queue->count--];
-    if (last != member)
-        sift(queue, last, member->position);
+    size_t last_match = --queue->count;
+    if (last_match) {
+        struct fair_member *last = queue->matches[2 * last_match + 1].winner;
+        place(queue, queue->matches[2 * last_match].winner, last_match);
+        if (last != member)
+            place(queue, last, member->position);
+    }
     queue->total_weight -= member->weight;
     member->position = 0;
 }
 
 void fair_queue_charge(struct fair_queue *queue, struct fair_member *member, double charge)
 {
-    fair_tag lowest = queue->members[1]->tag;
+    fair_tag lowest = queue->matches[1].tag;
     if (queue->now < lowest)
         queue->now = lowest;
     member->tag += tag_distance(member, charge);
-    sift(queue, member, member->position);
+    place(queue, member, member->position);
 }

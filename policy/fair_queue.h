@@ -10,13 +10,22 @@
 typedef __int128 fair_tag;
 
 struct fair_member {
-    fair_tag tag;
-    uint64_t weight; /* change it only while the member is not queued */
+    fair_tag tag; /* change this and the weight only while the member is not queued */
+    uint64_t weight;
     size_t position; /* 0 while not queued */
 };
 
+struct fair_match {
+    fair_tag tag;
+    struct fair_member *winner;
+};
+
 struct fair_queue {
-    struct fair_member **members; /* a heap, from index 1 */
+    /*
+     * A tournament, with the final at index 1 and the members from index `count`. Unlike a heap, it
+     * moves no other member, whose memory would be out of the CPU's cache among many guests.
+     */
+    struct fair_match *matches;
     size_t count;
     size_t capacity;
     uint64_t total_weight;
@@ -36,5 +45,5 @@ void fair_queue_charge(struct fair_queue *queue, struct fair_member *member, dou
 
 static inline struct fair_member *fair_queue_first(const struct fair_queue *queue)
 {
-    return queue->count ? queue->members[1] : NULL;
+    return queue->count ? queue->matches[1].winner : NULL;
 }

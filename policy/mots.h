@@ -32,7 +32,6 @@ struct mots_usage {
 
 /* Starts zeroed. */
 struct mots_guest {
-
     struct mots_usage current;
     double time_per_byte;
     double factor;

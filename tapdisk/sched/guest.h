@@ -14,8 +14,8 @@ struct guest {
     const struct service *service; /* or NULL */
     uint64_t read_bytes;
     uint64_t written_bytes;
-    struct meter meter;
     uint64_t generation; /* changes with the policy; no two guests have the same */
+    struct meter meter;
 };
 
 struct guests *guests_new(struct loop *loop);

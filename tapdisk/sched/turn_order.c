@@ -212,7 +212,7 @@ static void follow_policy(struct turn_order *order, struct flow *flow, const str
     for (size_t id = 1; id < order->flow_count; id++) {
         struct flow *other = order->flows[id];
         if (other && other != flow && !list_is_empty(&other->turns))
-            renew_claim(order, other, first_turn(other)->guest, now);
+            renew_claim(order, other, other->guest, now);
     }
 }
 
@@ -221,6 +221,7 @@ void turn_order_add(struct turn_order *order, struct turn *turn, uint64_t now)
     struct flow *flow = find_flow(order, turn->guest);
     if (flow->outstanding == 0 && now - flow->active_at > FORGET_TIME)
         mots_forget(&flow->mots);
+    flow->guest = turn->guest;
     follow_policy(order, flow, turn->guest, now);
     if (list_is_empty(&flow->turns))
         enqueue(order, flow, now);
@@ -377,7 +378,7 @@ void turn_order_take(struct turn_order *order, struct turn *turn, double time, d
     if (list_is_empty(&flow->turns))
         dequeue(order, flow, now);
     else
-        follow_policy(order, flow, first_turn(flow)->guest, now);
+        follow_policy(order, flow, flow->guest, now);
 }
 
 bool flow_is_ahead(const struct flow *flow, const struct flow *other)

@@ -27,15 +27,16 @@ struct flow_group {
 /* One guest's turns at one device. */
 struct flow {
     struct list turns;
-    size_t outstanding; /* waiting or granted */
-    size_t stuck;       /* granted, and long overdue */
+    struct fair_member by_weight;
+    const struct guest *guest; /* of its waiting turns */
+    size_t outstanding;        /* waiting or granted */
+    size_t stuck;              /* granted, and long overdue */
     uint64_t active_at;
     uint64_t burst;     /* bytes appended since it last had none in the backlog */
     uint64_t burst_end; /* where they end, among all bytes ever in the backlog */
     uint64_t generation;
     struct claim claim;
     struct flow_group *group;
-    struct fair_member by_weight;
     struct fair_member by_reserve; /* the tag is the time at which its next turn is due */
     struct mots_guest mots;
 };
