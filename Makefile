@@ -5,8 +5,8 @@ CFLAGS ?= -O2 -g
 WARNINGS = -Wall -Wextra -Wconversion -Wshadow -Wformat=2 -Wstrict-prototypes \
 	-Wmissing-prototypes -Werror
 LANGUAGE = -std=c11 -D_GNU_SOURCE -I.
-LIBRARIES = -Wl,--as-needed -laio -lblkid -lcrypto -ljson-c -lmicrohttpd -lnbd -lncursesw \
-	-lssl -lsystemd -lxxhash -lyaml -lxenctrl -lxenevtchn -lxengnttab -lxenstore -lm
+LIBRARIES = -Wl,--as-needed -laio -lblkid -lcrypto -lIPSec_MB -ljson-c -lmicrohttpd -lnbd \
+	-lncursesw -lssl -lsystemd -lxxhash -lyaml -lxenctrl -lxenevtchn -lxengnttab -lxenstore -lm
 SANITIZERS = -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
 JOBS := $(shell nproc)
 SUBMAKE = $(MAKE) --no-print-directory -j$(JOBS)
@@ -30,6 +30,7 @@ ARCHIVE = $(BUILD)/libtapstack.a
 SUPPORT = $(BUILD)/libsupport.a
 C_TESTS = $(patsubst %.c,$(BUILD)/%,$(C_TEST_SOURCES))
 C_BENCHES = $(patsubst %.c,$(BUILD)/%,$(BENCH_SOURCES))
+SLOW_DEVICE = $(BUILD)/tests/bench/slow_device
 FUZZ_SUPPORT = $(BUILD)/libfuzzsupport.a
 FUZZ_TESTS = $(patsubst %.c,$(BUILD)/%,$(FUZZ_SOURCES))
 FUZZ ?= $(patsubst tests/fuzz/%_fuzz.c,%,$(FUZZ_SOURCES))
@@ -73,7 +74,7 @@ $(PROGRAMS):
 	@echo "LD $@"
 	@$(CC) $(CFLAGS) $(LDFLAGS) -pthread $^ $(LIBRARIES) -o $@
 
-$(C_TESTS) $(C_BENCHES): $(BUILD)/%: $(BUILD)/obj/%.o $(SUPPORT) $(ARCHIVE)
+$(C_TESTS) $(C_BENCHES) $(SLOW_DEVICE): $(BUILD)/%: $(BUILD)/obj/%.o $(SUPPORT) $(ARCHIVE)
 	@mkdir -p $(@D)
 	@$(CC) $(CFLAGS) $(LDFLAGS) -pthread $^ $(LIBRARIES) -lcmocka -o $@
 
@@ -124,7 +125,7 @@ test-xen:
 # One at a time, so that none disturbs another's timing.
 bench:
 	@scripts/install-packages build test
-	@$(SUBMAKE) $(PROGRAMS) $(C_BENCHES)
+	@$(SUBMAKE) $(PROGRAMS) $(C_BENCHES) $(SLOW_DEVICE)
 	@failed=; for bench in $(C_BENCHES) $(SCRIPT_BENCHES); do \
 		printf '\n== %s\n' "$${bench##*/}"; \
 		TAP_BIN_DIR=$(abspath $(BUILD)/bin) $$bench || failed="$$failed $$bench"; \

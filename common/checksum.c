@@ -1,9 +1,9 @@
 #include "common/checksum.h"
 
 #include <xxhash.h>
-#if defined(__x86_64__)
+
+/* This one must come second. */
 #include <xxh_x86dispatch.h> /* chooses the vector instructions at run time */
-#endif
 
 uint64_t checksum_keyed(const struct checksum_secret *secret, const void *data, size_t size)
 {

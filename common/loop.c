@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
+#include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -22,28 +23,45 @@ struct loop {
     struct list batch_tasks;
     struct timer_heap timers;
     int epoll_fd;
-    bool lacks_precise_wait;
+    struct watch alarm;
+    uint64_t alarm_due;
     int event_count;
     struct epoll_event events[EVENTS_PER_TURN];
 };
 
+static void hear_alarm(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    CONTAINER_OF(watch, struct loop, alarm)->alarm_due = NEVER;
+}
+
 struct loop *loop_new(struct clock *clock)
 {
-    int epoll_fd = clock ? -1 : epoll_create1(EPOLL_CLOEXEC);
-    if (!clock && epoll_fd < 0)
-        return NULL;
     struct loop *loop = NEW(struct loop);
     loop->clock = clock;
-    loop->epoll_fd = epoll_fd;
+    loop->alarm_due = NEVER;
     list_init(&loop->tasks);
     list_init(&loop->batch_tasks);
-    return loop;
+    if (clock)
+        return loop;
+    loop->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
+    loop->alarm = (struct watch){hear_alarm, .fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC)};
+    /* Edge-triggered, so that it need not be read. */
+    if (loop->epoll_fd >= 0 && loop->alarm.fd >= 0 &&
+        watch_set(loop, &loop->alarm, EPOLLIN | EPOLLET) == 0)
+        return loop;
+    int cause = errno;
+    loop_free(loop);
+    errno = cause;
+    return NULL;
 }
 
 void loop_free(struct loop *loop)
 {
-    if (loop->epoll_fd >= 0)
+    if (!loop->clock && loop->epoll_fd >= 0)
         close(loop->epoll_fd);
+    if (!loop->clock && loop->alarm.fd >= 0)
+        close(loop->alarm.fd);
     free(loop->timers.timers);
     free(loop);
 }
@@ -65,21 +83,18 @@ static uint64_t next_due(const struct loop *loop)
     return first ? first->due : NEVER;
 }
 
+/*
+ * A timeout on each wait would set the hardware's timer and take it back each time, which a
+ * hypervisor makes dear. So the alarm is only ever moved forward, and may ring for nothing.
+ */
 static int wait_for_events(struct loop *loop, uint64_t due)
 {
-    if (due == 0 || due == NEVER)
-        return epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, due ? -1 : 0);
-
-    uint64_t delay = due - min_u64(due, loop_now(loop));
-    if (!loop->lacks_precise_wait) {
-        struct timespec timeout = {(time_t)(delay / SECOND), (long)(delay % SECOND)};
-        int count = epoll_pwait2(loop->epoll_fd, loop->events, EVENTS_PER_TURN, &timeout, NULL);
-        if (count >= 0 || errno == EINTR)
-            return count;
-        loop->lacks_precise_wait = true; /* before Linux 5.11 */
+    if (due != 0 && due < loop->alarm_due) {
+        struct itimerspec setting = {.it_value = {(time_t)(due / SECOND), (long)(due % SECOND)}};
+        timerfd_settime(loop->alarm.fd, TFD_TIMER_ABSTIME, &setting, NULL);
+        loop->alarm_due = due;
     }
-    int milliseconds = (int)min_u64(divide_up(delay, MILLISECOND), INT32_MAX);
-    return epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, milliseconds);
+    return epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, due ? -1 : 0);
 }
 
 static void serve_descriptors(struct loop *loop, uint64_t due)

@@ -4,6 +4,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+
+#define HUGE_PAGE_BYTES (2 * MIB)
 
 static void *or_abort(void *memory)
 {
@@ -22,6 +25,15 @@ void *allocate_zeroed(size_t count, size_t size)
 void *reallocate(void *memory, size_t count, size_t size)
 {
     return or_abort(reallocarray(memory, max_u64(count, 1), max_u64(size, 1)));
+}
+
+void *allocate_table(size_t size)
+{
+    uint8_t *memory = allocate_zeroed(1, size);
+    size_t skipped = -(uintptr_t)memory % HUGE_PAGE_BYTES;
+    if (size >= skipped + HUGE_PAGE_BYTES)
+        madvise(memory + skipped, round_down(size - skipped, HUGE_PAGE_BYTES), MADV_HUGEPAGE);
+    return memory;
 }
 
 void *allocate_io_buffer(size_t size)

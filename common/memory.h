@@ -17,6 +17,9 @@
 RETURNS_MEMORY void *allocate_zeroed(size_t count, size_t size);
 RETURNS_MEMORY void *reallocate(void *memory, size_t count, size_t size);
 
+/* Zeroed, and in huge pages where it can be, for what is large and read at random. */
+RETURNS_MEMORY void *allocate_table(size_t size);
+
 /* Aligned for O_DIRECT and not cleared. Release it with free(). */
 RETURNS_MEMORY void *allocate_io_buffer(size_t size);
 

@@ -4,11 +4,13 @@
 #include "tapdisk/store/pool_state.h"
 
 #include <errno.h>
-#include <openssl/evp.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define SAMPLE_ONE_IN 16
+
+/* Storing this many blocks takes longer than fetching a bucket from RAM. */
+#define LOOK_AHEAD 2
 
 /*
  * In `hybrid`, shorter extents would fill the index with entries that cover little, so theirs are
@@ -19,27 +21,16 @@
 #define NEIGHBOURS_MIN (32 * KIB)
 #define NEIGHBOURS_MAX (64 * KIB)
 
-static void require_openssl(bool succeeded)
-{
-    if (!succeeded) {
-        log_error("OpenSSL cannot compute SHA-256");
-        abort();
-    }
-}
-
 void dedup_init(struct pool *pool, uint64_t memory)
 {
     struct dedup *dedup = &pool->dedup;
     uint64_t entries = memory / sizeof(uint64_t);
-    dedup->sha256 = EVP_MD_fetch(NULL, "SHA256", NULL);
-    require_openssl(dedup->sha256);
     hints_init(&dedup->index, entries);
     hints_init(&dedup->neighbours, clamp_u64(entries / 16, NEIGHBOURS_MIN, NEIGHBOURS_MAX));
 }
 
 void dedup_destroy(struct pool *pool)
 {
-    EVP_MD_free(pool->dedup.sha256);
     hints_destroy(&pool->dedup.index);
     hints_destroy(&pool->dedup.neighbours);
 }
@@ -49,25 +40,18 @@ static uint64_t block_key(const struct fingerprint *fingerprint)
     return fingerprint->words[0] & ~HINT_WEAK;
 }
 
-void dedup_fingerprint(const struct dedup *dedup, const void *data, struct write_extent *extent)
+static void prefetch_hints(const struct dedup *dedup, uint64_t key)
 {
-    EVP_MD_CTX *context = EVP_MD_CTX_new();
-    require_openssl(context);
-    for (uint32_t i = 0; i < extent->count; i++) {
-        const uint8_t *block = (const uint8_t *)data + (size_t)i * BLOCK_BYTES;
-        struct fingerprint *fingerprint = &extent->fingerprints[i];
-        if (is_all_zero(block, BLOCK_BYTES))
-            *fingerprint = (struct fingerprint){0};
-        else
-            require_openssl(EVP_DigestInit_ex2(context, dedup->sha256, NULL) &&
-                            EVP_DigestUpdate(context, block, BLOCK_BYTES) &&
-                            EVP_DigestFinal_ex(context, (uint8_t *)fingerprint, NULL));
-    }
-    EVP_MD_CTX_free(context);
+    hints_prefetch(&dedup->neighbours, key);
+    hints_prefetch(&dedup->index, key);
+}
+
+void dedup_begin(struct pool *pool, struct write_extent *extent)
+{
+    size_t size = extent->count * sizeof(struct fingerprint);
     extent->key = extent->count == 1 ? block_key(extent->fingerprints)
-                                     : checksum_plain(extent->fingerprints,
-                                                      extent->count * sizeof(struct fingerprint)) &
-                                           ~HINT_WEAK;
+                                     : checksum_plain(extent->fingerprints, size) & ~HINT_WEAK;
+    prefetch_hints(&pool->dedup, extent->key);
 }
 
 static bool is_sampled(const struct fingerprint *fingerprint)
@@ -193,6 +177,8 @@ int dedup_find(struct pool *pool, const struct write_extent *extent, uint32_t in
     const struct fingerprint *fingerprint = &extent->fingerprints[index];
     enum chunking chunking = pool->setup.settings.chunking;
     match->address = 0;
+    if (index + LOOK_AHEAD < extent->count)
+        prefetch_hints(dedup, block_key(fingerprint + LOOK_AHEAD));
     if (chunking == CHUNKING_EXTENT && !extent->known)
         return 0;
     int result =

@@ -11,8 +11,6 @@
 #include "tapdisk/store/hints.h"
 #include "tapdisk/store/space.h"
 
-#include <openssl/types.h>
-
 #define ABSORBED_PAGES 256
 
 struct absorbed_page {
@@ -21,7 +19,6 @@ struct absorbed_page {
 };
 
 struct dedup {
-    EVP_MD *sha256;
     struct hints index;
     struct hints neighbours;
     uint64_t neighbours_added;
@@ -44,8 +41,8 @@ struct write_extent {
 void dedup_init(struct pool *pool, uint64_t memory);
 void dedup_destroy(struct pool *pool);
 
-/* May run on any thread. */
-void dedup_fingerprint(const struct dedup *dedup, const void *data, struct write_extent *extent);
+/* Call it once the extent has its fingerprints. */
+void dedup_begin(struct pool *pool, struct write_extent *extent);
 
 /* The rest are parts of a step. Damaged metadata makes them miss, never fail. */
 MUST_CHECK int dedup_survey(struct pool *pool, struct write_extent *extent);

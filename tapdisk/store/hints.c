@@ -5,7 +5,6 @@
 
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 
 /*
  * A slot is an address under the key's low 24 bits. A bucket has its slots most recent first, and
@@ -15,24 +14,20 @@
 #define WEAK_SLOT (HINT_WEAK << ADDRESS_BITS)
 #define TAG_MASK (~ADDRESS_MASK & ~WEAK_SLOT)
 
-#define HUGE_PAGE_BYTES (2 * MIB)
+#define BUCKET_BYTES (WAYS * sizeof(uint64_t))
 
 void hints_init(struct hints *hints, uint64_t capacity)
 {
     *hints = (struct hints){.capacity = clamp_u64(capacity / WAYS, 1, UINT32_MAX) * WAYS};
-    hints->slots = allocate_zeroed(hints->capacity, sizeof(uint64_t));
-
-    /* Keys fall anywhere, so small pages would cost a fault each at a start, and TLB misses. */
-    uint64_t bytes = hints->capacity * sizeof(uint64_t);
-    uint64_t skipped = -(uintptr_t)hints->slots % HUGE_PAGE_BYTES;
-    if (bytes >= skipped + HUGE_PAGE_BYTES)
-        madvise((uint8_t *)hints->slots + skipped, round_down(bytes - skipped, HUGE_PAGE_BYTES),
-                MADV_HUGEPAGE);
+    /* A bucket is one line of the CPU's cache. */
+    uint8_t *memory = allocate_table(hints->capacity * sizeof(uint64_t) + BUCKET_BYTES);
+    hints->memory = memory;
+    hints->slots = (void *)(memory + -(uintptr_t)memory % BUCKET_BYTES);
 }
 
 void hints_destroy(struct hints *hints)
 {
-    free(hints->slots);
+    free(hints->memory);
 }
 
 static uint64_t *bucket_of(const struct hints *hints, uint64_t key)
@@ -47,6 +42,11 @@ static size_t find_way(const uint64_t *bucket, uint64_t key)
     while (way < WAYS && bucket[way] && ((bucket[way] ^ key << ADDRESS_BITS) & TAG_MASK))
         way++;
     return way;
+}
+
+void hints_prefetch(const struct hints *hints, uint64_t key)
+{
+    __builtin_prefetch(bucket_of(hints, key));
 }
 
 uint64_t hints_find(const struct hints *hints, uint64_t key)

@@ -10,6 +10,7 @@
 #define HINT_WEAK UINT64_C(1)
 
 struct hints {
+    void *memory;
     uint64_t *slots;
     uint64_t capacity;
     uint64_t count;
@@ -17,6 +18,9 @@ struct hints {
 
 void hints_init(struct hints *hints, uint64_t capacity);
 void hints_destroy(struct hints *hints);
+
+/* Says that the key will be looked up soon. */
+void hints_prefetch(const struct hints *hints, uint64_t key);
 
 /* Returns 0 if there is none. */
 uint64_t hints_find(const struct hints *hints, uint64_t key);

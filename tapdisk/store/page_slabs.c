@@ -28,8 +28,7 @@ struct page *page_slabs_take(struct page_slabs *slabs)
         return memset(page, 0, sizeof(*page));
     }
     if (!slabs->newest || slabs->newest->used == slabs->slab_pages) {
-        struct page_slab *slab =
-            allocate_zeroed(1, sizeof(*slab) + slabs->slab_pages * sizeof(*page));
+        struct page_slab *slab = allocate_table(sizeof(*slab) + slabs->slab_pages * sizeof(*page));
         slab->older = slabs->newest;
         slabs->newest = slab;
     }

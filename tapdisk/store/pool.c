@@ -60,6 +60,7 @@ static void init_parts(struct pool *pool)
     writeback_init(pool);
     allocator_init(pool);
     allocator_resize(pool);
+    hashing_init(pool);
     dedup_init(pool, index_memory);
     catalog_init(pool);
 }
@@ -78,6 +79,7 @@ static void destroy(struct pool *pool)
         loop_turn(pool->loop);
     catalog_destroy(pool);
     dedup_destroy(pool);
+    hashing_destroy(pool);
     allocator_destroy(pool);
     pager_destroy(pool);
     journal_destroy(pool);

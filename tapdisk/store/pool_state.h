@@ -6,6 +6,7 @@
 #include "tapdisk/store/backing.h"
 #include "tapdisk/store/catalog.h"
 #include "tapdisk/store/dedup.h"
+#include "tapdisk/store/hashing.h"
 #include "tapdisk/store/index_log.h"
 #include "tapdisk/store/journal.h"
 #include "tapdisk/store/pairing.h"
@@ -43,6 +44,7 @@ struct pool {
     struct pager pager;
     struct writeback writeback;
     struct allocator allocator;
+    struct hashing hashing;
     struct dedup dedup;
     struct index_log index_log;
     struct catalog catalog;

@@ -9,15 +9,10 @@
 
 #include <stdlib.h>
 
-#define EXTENT_MAX_BLOCKS 256
-
-/* Hashing this much costs about what handing it to a worker does. */
-#define INLINE_HASH_BLOCKS 4
-
 struct volume_write {
     struct volume *volume;
     struct request *request;
-    struct job hashing;
+    struct hashed_extent hashed;
     struct step step;
     bool dedups;
 
@@ -157,20 +152,11 @@ static void finish_extent(struct step *step, int result)
     free(write);
 }
 
-static void hash_extent(struct job *job)
+static void wait_for_turn(struct hashed_extent *hashed)
 {
-    struct volume_write *write = CONTAINER_OF(job, struct volume_write, hashing);
-    const struct pool *pool = write->volume->pool;
+    struct volume_write *write = CONTAINER_OF(hashed, struct volume_write, hashed);
     if (write->dedups)
-        dedup_fingerprint(&pool->dedup, write->data, &write->extent);
-    for (uint32_t i = 0; i < write->extent.count; i++)
-        write->checksums[i] =
-            checksum_keyed(&pool->superblock.secret, block_data(write, i), BLOCK_BYTES);
-}
-
-static void wait_for_turn(struct job *job)
-{
-    struct volume_write *write = CONTAINER_OF(job, struct volume_write, hashing);
+        dedup_begin(write->volume->pool, &write->extent);
     struct turn turn = {.guest = write->request->guest,
                         .kind = TURN_APPEND,
                         .bytes = (uint64_t)write->extent.count * BLOCK_BYTES};
@@ -179,18 +165,19 @@ static void wait_for_turn(struct job *job)
 
 static void start_extent(struct volume_write *write)
 {
-    struct workers *hashers = write->volume->pool->setup.hashers;
     write->next = 0;
     write->extent = (struct write_extent){
         .fingerprints = write->fingerprints,
         .count = (uint32_t)min_u64(blocks_left(write), EXTENT_MAX_BLOCKS),
     };
-    if (hashers && write->dedups && write->extent.count > INLINE_HASH_BLOCKS) {
-        workers_submit(hashers, &write->hashing);
-    } else {
-        hash_extent(&write->hashing);
-        wait_for_turn(&write->hashing);
-    }
+    write->hashed = (struct hashed_extent){
+        .data = write->data,
+        .count = write->extent.count,
+        .checksums = write->checksums,
+        .fingerprints = write->dedups ? write->fingerprints : NULL,
+        .done = wait_for_turn,
+    };
+    hashing_start(write->volume->pool, &write->hashed);
 }
 
 void volume_write(struct volume *volume, struct request *request)
@@ -200,7 +187,6 @@ void volume_write(struct volume *volume, struct request *request)
         allocate_zeroed(1, sizeof(*write) + most * (sizeof(uint64_t) + sizeof(struct fingerprint)));
     write->volume = volume;
     write->request = request;
-    write->hashing = (struct job){.work = hash_extent, .done = wait_for_turn};
     write->dedups = volume->pool->setup.settings.chunking != CHUNKING_OFF &&
                     !(volume->record->flags & VOLUME_NO_DEDUP);
     write->first_block = request->offset / BLOCK_BYTES;
