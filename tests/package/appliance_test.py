@@ -40,7 +40,7 @@ class Machine:
         host.defer(lambda: self.console.close(force=True))
 
     def answer(self, question, line):
-        self.console.expect(question)
+        assert self.console.expect([question, "Kernel panic"]) == 0, self.console.before[-2000:]
         self.console.sendline(line)
 
     def type(self, line, prompt=PROMPT):
