@@ -69,7 +69,8 @@ static void load_append(struct scan *scan, struct record_place place)
             .place = place,
         };
         place.page += found.intent.count;
-        if ((uint64_t)found.place.page + found.intent.count > scan->ssd->geometry.chunk_pages ||
+        if (found.intent.count == 0 ||
+            (uint64_t)found.place.page + found.intent.count > scan->ssd->geometry.chunk_pages ||
             checksum_keyed(scan->ssd->identity.secret, page_of(scan->chunk_data, found.place.page),
                            (size_t)found.intent.count * BLOCK_BYTES) != found.checksum) {
             append.damaged_sequence = max_u64(append.damaged_sequence, found.intent.sequence);

@@ -66,15 +66,22 @@ void fuzz_start(seed_sink *add_seed)
                              .settings = {.memory = 4 * MIB, .cache.chunk_bytes = 64 * KIB},
                          });
     unsigned kinds = 0;
+    size_t last_descriptor = 0;
     AUTO_FREE struct record_header *header = allocate_io_buffer(BLOCK_BYTES);
     specimen_add_block(&pool, 0);
     for (uint64_t address = 1; address < SSD_BYTES / BLOCK_BYTES; address++) {
         sim_medium_read(pool.wreck.ssd, address * BLOCK_BYTES, BLOCK_BYTES, header);
         if (le64toh(header->checksum) == record_checksum(header)) {
+            if (le32toh(header->kind) == RECORD_DESCRIPTOR)
+                last_descriptor = pool.count;
             specimen_add_block(&pool, address);
             kinds |= 1U << le32toh(header->kind);
         }
     }
     assert_int_equal(kinds, 1 << RECORD_SUMMARY | 1 << RECORD_START | 1 << RECORD_DESCRIPTOR);
     add_edit_seeds(&pool, &(uint8_t){0}, 1, add_seed);
+
+    /* Among them is an intent of no blocks. */
+    add_zeroing_seeds(&(struct seed){.size = 1}, last_descriptor,
+                      sizeof(struct append_descriptor) + sizeof(struct intent_entry), add_seed);
 }

@@ -120,18 +120,29 @@ void edit_blocks(const struct specimen *specimen, struct input *input, struct si
     }
 }
 
+static void add_edit_seed(struct seed seed, size_t block, enum edit_kind kind, size_t word,
+                          seed_sink *add_seed)
+{
+    seed_put(&seed, 1, block);
+    seed_put(&seed, 1, kind);
+    seed_put(&seed, 2, word);
+    seed_put(&seed, 8, 0);
+    add_seed(seed.bytes, seed.size);
+}
+
 void add_edit_seeds(const struct specimen *specimen, const void *head, size_t size,
                     seed_sink *add_seed)
 {
-    for (size_t i = 0; i < specimen->count; i++) {
-        struct seed seed = {0};
-        seed_put_bytes(&seed, head, size);
-        seed_put(&seed, 1, i);
-        seed_put(&seed, 1, EDIT_ADD);
-        seed_put(&seed, 2, sizeof(struct block_header) / sizeof(uint32_t));
-        seed_put(&seed, 8, 0);
-        add_seed(seed.bytes, seed.size);
-    }
+    struct seed start = {0};
+    seed_put_bytes(&start, head, size);
+    for (size_t i = 0; i < specimen->count; i++)
+        add_edit_seed(start, i, EDIT_ADD, sizeof(struct block_header) / sizeof(uint32_t), add_seed);
+}
+
+void add_zeroing_seeds(const struct seed *head, size_t block, size_t bytes, seed_sink *add_seed)
+{
+    for (size_t word = 0; word < bytes / sizeof(uint32_t); word++)
+        add_edit_seed(*head, block, EDIT_SET, word, add_seed);
 }
 
 static void ignore(int result)

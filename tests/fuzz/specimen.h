@@ -41,5 +41,8 @@ void edit_blocks(const struct specimen *specimen, struct input *input, struct si
 void add_edit_seeds(const struct specimen *specimen, const void *head, size_t size,
                     seed_sink *add_seed);
 
+/* One for each word in the first `bytes` of the specimen's block number `block`. */
+void add_zeroing_seeds(const struct seed *head, size_t block, size_t bytes, seed_sink *add_seed);
+
 /* Opens the pool if it can, uses it in every way, and closes it. Errors are expected. */
 void specimen_use(struct specimen *specimen);
