@@ -53,7 +53,7 @@ size_t fingerprinter_best_lanes(void)
     if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") &&
         __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512cd"))
         return 16;
-    return has_sha_instructions() ? 0 : 8;
+    return has_sha_instructions() ? 2 : 8;
 }
 
 struct fingerprinter *fingerprinter_new(size_t lane_count)
@@ -105,7 +105,12 @@ static void hash_side_by_side(const struct fingerprinter *fingerprinter, struct 
     if (!bench->lanes) {
         bench->lanes = alloc_mb_mgr(0);
         require(bench->lanes, "intel-ipsec-mb");
-        (fingerprinter->lane_count == 16 ? init_mb_mgr_avx512 : init_mb_mgr_avx2)(bench->lanes);
+        if (fingerprinter->lane_count == 16)
+            init_mb_mgr_avx512(bench->lanes);
+        else if (fingerprinter->lane_count == 8)
+            init_mb_mgr_avx2(bench->lanes);
+        else
+            init_mb_mgr_sse(bench->lanes);
         require(bench->lanes->imb_errno == 0, "intel-ipsec-mb");
     }
     size_t completed = 0;

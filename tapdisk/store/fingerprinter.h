@@ -13,7 +13,7 @@ struct fingerprint_order {
     struct fingerprint *fingerprint;
 };
 
-/* 16, 8, or 0 for one block at a time. This CPU can also run the smaller of those. */
+/* 16, 8, 2, or 0 for one block at a time. Unless it is 0, this CPU can run 8 and 2 as well. */
 size_t fingerprinter_best_lanes(void);
 
 struct fingerprinter *fingerprinter_new(size_t lane_count);

@@ -31,8 +31,11 @@ static void assert_agrees_with_openssl(size_t lanes)
 
 TEST(any_number_of_blocks_get_their_sha_256_whichever_way_it_is_computed)
 {
-    for (size_t lanes = 0; lanes <= fingerprinter_best_lanes(); lanes += 8)
-        assert_agrees_with_openssl(lanes);
+    size_t best = fingerprinter_best_lanes();
+    assert_agrees_with_openssl(0);
+    assert_agrees_with_openssl(best ? 2 : 0);
+    assert_agrees_with_openssl(best ? 8 : 0);
+    assert_agrees_with_openssl(best);
 }
 
 int main(void)
