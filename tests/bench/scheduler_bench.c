@@ -5,45 +5,32 @@
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <time.h>
 
-static const struct device_timing per_request = {
-    .channels = 1, .read_time = MILLISECOND, .write_time = MILLISECOND, .bytes_per_second = TIB};
-static const struct device_timing per_byte = {.channels = 1, .bytes_per_second = 100000000};
-
-static const struct device {
-    const char *name;
-    const struct device_timing *timing;
-    uint64_t duration;
-} devices[] = {
-    {"clean SSD", &ssd_timing, 10 * SECOND},    {"aged SSD", &aged_ssd_timing, 10 * SECOND},
-    {"per request", &per_request, 60 * SECOND}, {"per byte", &per_byte, 20 * SECOND},
-    {"disk", &disk_timing, 300 * SECOND},
-};
-
-static void print_row(const struct device *device, const char *name,
+static void print_row(const struct named_timing *device, const char *name,
                       const struct workload *workloads, bool alike)
 {
     struct share_result results[SCHEDULING_NONE + 1];
     printf("%-12s %-40s", device->name, name);
     for (enum scheduling kind = SCHEDULING_MOTS; kind <= SCHEDULING_NONE; kind++) {
-        results[kind] = measure_shares(device->timing, kind, workloads, device->duration);
+        results[kind] = measure_shares(device->timing, kind, workloads, device->sample_time);
         printf(" %7.1f%%", 100 * results[kind].error);
     }
     if (alike)
         printf(" %7.1f%% %7.1f%%",
                100 * results[SCHEDULING_MOTS].bandwidth / results[SCHEDULING_NONE].bandwidth,
-               100 * measure_lone_guest(device->timing, workloads, device->duration));
+               100 * measure_lone_guest(device->timing, workloads, device->sample_time));
     printf("\n");
 }
 
-static void print_alike(const struct device *device, const struct workload *workload)
+static void print_alike(const struct named_timing *device, const struct workload *workload)
 {
     const struct workload workloads[SHARE_GUESTS] = {*workload, *workload, *workload, *workload};
     print_row(device, workload->name, workloads, true);
 }
 
-static void print_shares(const struct device *device)
+static void print_shares(const struct named_timing *device)
 {
     static const struct workload stream = {.name = "sequential 128 KiB",
                                            .mean_bytes = 128 * KIB,
@@ -138,15 +125,19 @@ static void print_cost(void)
         printf("%4zu guests %5.0f ns  %.2f\n", counts[i], best[i], best[i] / best[0]);
 }
 
-int main(void)
+int main(int count, char **arguments)
 {
+    if (count > 1 && strcmp(arguments[1], "cost") == 0) {
+        print_cost();
+        return EXIT_SUCCESS;
+    }
     printf(
         "Weights 10:7:4:1. The worst guest's distance from its due with MoTS, with it off and\n"
         "with no scheduling; then the bandwidth of all four and of one alone, over that with no\n"
         "scheduling.\n\n%-53s %8s %8s %8s %8s %8s\n",
         "", "MoTS", "time", "none", "total", "alone");
-    for (size_t i = 0; i < ARRAY_SIZE(devices); i++)
-        print_shares(&devices[i]);
+    for (size_t i = 0; i < NAMED_TIMING_COUNT; i++)
+        print_shares(&named_timings[i]);
 
     print_pool_shares();
     print_responsiveness();

@@ -1,8 +1,8 @@
 #!/usr/bin/python3
-"""Weights, limits and latency in real time: fio, the real daemons, and a disk that nbdkit slows.
+"""Weights, limits and latency in real time: fio, the real daemons, and a slowed device.
 
 Every figure is from fio's log of requests.
-Name sections (bytes, requests, changes, latency) to run only those.
+Name sections (clean, aged, bytes, requests, link, changes, latency) to run only those.
 BENCH_SECONDS sets the length of one run.
 """
 
@@ -16,26 +16,44 @@ from contextlib import contextmanager
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
-from harness import GIB, Host, wait_until  # noqa: E402
+from harness import BIN_DIR, GIB, Host, wait_until  # noqa: E402
 from targets import finish, judge  # noqa: E402
 
-SECONDS = int(os.environ.get("BENCH_SECONDS", 4))
+SECONDS = int(os.environ.get("BENCH_SECONDS", 10))
 WARM_UP = 2
 GUESTS = "abcd"
 WEIGHTS = [10, 7, 4, 1]
-VOLUME_SIZE = "64M"
+VOLUME_SIZE = "512M"
 
 Request = namedtuple("Request", "latency size")
 
 
-def one_at_a_time(delay):
-    return ["--filter=noparallel", "--filter=delay", "serialize=all-requests",
-            f"rdelay={delay}", f"wdelay={delay}"]
+def model(name, slowdown):
+    def serve(host, path):
+        server = host.another_host()
+        server.run_dir.mkdir()
+        server.spawn(BIN_DIR.parent / "tests/bench/slow_device", path, name, slowdown)
+        wait_until((server.run_dir / "slow").exists, "the slowed device")
+        return f"nbd+unix:///?socket={server.run_dir}/slow"
+    return serve
+
+
+def link(host, path):
+    """Reads and writes each have their own 32 MB/s, with bursts, as over a network.
+
+    The rate filter wastes time on a request that is longer than its bucket, so those are cut up.
+    """
+    return host.nbdkit(path.name, "--filter=blocksize", "--filter=rate", "file", path,
+                       "maxdata=256K", "rate=256000000", "burstiness=0.02")[0]
 
 
 DEVICES = {
-    "16 MB/s": ["--filter=rate", "rate=128000000", "burstiness=0.02"],
-    "1 ms a request": one_at_a_time("1ms"),
+    "clean SSD": model("clean SSD", 16),
+    "aged SSD": model("aged SSD", 8),
+    "per byte": model("per byte", 2),
+    "per request": model("per request", 1),
+    "disk": model("disk", 1),
+    "link": link,
 }
 
 
@@ -101,23 +119,19 @@ def share_error(rates, weights):
 
 
 class Rig:
-    """A pool with four full volumes on a slowed device, and a twin device for fio alone."""
+    """A pool with a full volume on a slowed device, and a twin device for fio alone."""
 
-    def __init__(self, host, slowing):
+    def __init__(self, host, serve):
         self.host = host
         self.policy = host.folder / "policy.yaml"
         host.configure(backing=8 * GIB, memory="256MiB")
-        host.start_with_volumes(**{guest: VOLUME_SIZE for guest in GUESTS})
-        fio(host, self.jobs([{"rw": "write", "bs": "1M", "iodepth": 2}] * 4))
+        host.start_with_volumes(full=VOLUME_SIZE)
+        fio(host, [{"uri": host.uri("main/full"), "rw": "write", "bs": "1M", "iodepth": 1}])
+        self.runs = 0
         host.stop()
 
-        def serve(name, path):
-            filters = [word for word in slowing if word.startswith("--")]
-            settings = [word for word in slowing if word not in filters]
-            return host.nbdkit(name, *filters, "file", path, *settings)[0]
-
-        host.configure(backing=serve("disk", host.folder / "disk.img"), memory="256MiB")
-        self.bare_uri = serve("bare", host.sparse_file("bare.img", GIB))
+        host.configure(backing=serve(host, host.folder / "disk.img"), memory="256MiB")
+        self.bare_uri = serve(host, host.sparse_file("bare.img", GIB))
         host.start()
         self.policy.write_text("{}")
         host.spawn("tap-agent", "-p", self.policy)
@@ -127,7 +141,7 @@ class Rig:
         return self.host.log("tap-agent").count("is in force")
 
     def write_policy(self, weights=WEIGHTS, **policy):
-        guests = {guest: {"weight": weight} for guest, weight in zip(GUESTS, weights)}
+        guests = {f"{guest}-*": {"weight": weight} for guest, weight in zip(GUESTS, weights)}
         self.policy.write_text(json.dumps({"guests": guests, **policy}))
 
     def set_policy(self, *weights, **policy):
@@ -136,8 +150,15 @@ class Rig:
         wait_until(lambda: self.loads() > before, "the policy")
 
     def jobs(self, workloads, bare=False):
-        return [{"uri": self.bare_uri if bare else self.host.uri(f"main/{guest}"), **workload}
+        return [{"uri": self.bare_uri if bare else self.fresh_volume(guest), **workload}
                 for guest, workload in zip(GUESTS, workloads)]
+
+    def fresh_volume(self, guest):
+        """A read of what earlier runs have scattered would cost more requests than on the twin."""
+        self.runs += 1
+        name = f"main/{guest}-{self.runs}"
+        self.host.ctl("volume", "clone", "main/full", name)
+        return self.host.uri(name)
 
     def rates(self, names, bare=False):
         """The twin has nothing to learn, so its run is short."""
@@ -147,10 +168,10 @@ class Rig:
 
 
 @contextmanager
-def slowed_pool(slowing):
-    host = Host()
+def slowed_pool(device):
+    host = Host("/dev/shm")  # so that no real disk adds delays of its own
     try:
-        yield Rig(host, slowing)
+        yield Rig(host, DEVICES[device])
     finally:
         host.close()
 
@@ -159,7 +180,7 @@ def shares(device, mixes):
     yield (f"\nWeights 10:7:4:1 at {device}. The worst guest's distance from its due with MoTS,\n"
            "with it off, and with fio straight at a twin device; then the total over the twin's.")
     yield f"{'':<40}{'MoTS':>8}{'time':>8}{'none':>8}{'total':>8}"
-    with slowed_pool(DEVICES[device]) as rig:
+    with slowed_pool(device) as rig:
         for mix in mixes:
             alike = len(set(mix)) == 1
             rig.set_policy()
@@ -180,7 +201,7 @@ def shares(device, mixes):
 
 
 def changes():
-    with slowed_pool(DEVICES["16 MB/s"]) as rig:
+    with slowed_pool("per byte") as rig:
         rig.set_policy(defaults={"limit": {"read": {"iops": 100}, "write": {"bandwidth": "5MB/s"}}})
         reads, writes = measure(rig.host, rig.jobs([WORKLOADS["reads"], WORKLOADS["writes"]]))
         parts = len(reads) / SECONDS / 100, volume(writes) / SECONDS / 5e6
@@ -201,11 +222,11 @@ def changes():
 
 def latency():
     yield ("\np99 of one 4 KiB read at a time beside three 128 KiB floods, over its p99 alone,\n"
-           "on a device that takes 8 ms a request")
-    with slowed_pool(one_at_a_time("8ms")) as rig:
+           "on a disk")
+    with slowed_pool("disk") as rig:
         def p99(floods):
             light = {"rw": "randread", "bs": "4k", "iodepth": 1}
-            requests = sorted(measure(rig.host, rig.jobs([light, *floods]), 3 * SECONDS)[0])
+            requests = sorted(measure(rig.host, rig.jobs([light, *floods]), 2 * SECONDS)[0])
             return requests[len(requests) * 99 // 100].latency
 
         unloaded = p99([])
@@ -215,8 +236,11 @@ def latency():
 
 
 SECTIONS = {
-    "bytes": shares("16 MB/s", PAPER_MIXES),
-    "requests": shares("1 ms a request", PAPER_MIXES[:1] + UNLIKE_MIXES),
+    "clean": shares("clean SSD", PAPER_MIXES),
+    "aged": shares("aged SSD", PAPER_MIXES),
+    "link": shares("link", PAPER_MIXES[:4]),
+    "bytes": shares("per byte", PAPER_MIXES[:1] + UNLIKE_MIXES),
+    "requests": shares("per request", PAPER_MIXES[:1] + UNLIKE_MIXES),
     "changes": changes(),
     "latency": latency(),
 }

@@ -24,6 +24,16 @@ const struct device_timing aged_ssd_timing = {
     .collection_time = 3 * MILLISECOND,
 };
 
+static const struct device_timing per_request = {
+    .channels = 1, .read_time = MILLISECOND, .write_time = MILLISECOND, .bytes_per_second = TIB};
+static const struct device_timing per_byte = {.channels = 1, .bytes_per_second = 100000000};
+
+const struct named_timing named_timings[NAMED_TIMING_COUNT] = {
+    {"clean SSD", &ssd_timing, 10 * SECOND},    {"aged SSD", &aged_ssd_timing, 10 * SECOND},
+    {"per request", &per_request, 60 * SECOND}, {"per byte", &per_byte, 20 * SECOND},
+    {"disk", &disk_timing, 300 * SECOND},
+};
+
 /* A long request is striped over the channels, as a flash controller does. */
 #define STRIPE_BYTES (32 * KIB)
 
@@ -34,6 +44,8 @@ struct device_model {
     uint64_t *free_at; /* of each channel */
     uint64_t position;
     uint64_t uncollected_bytes;
+    uint64_t pauses;
+    uint64_t pause;
     struct random random;
     struct list delayed;
 };
@@ -55,13 +67,22 @@ static uint64_t occupy_channel(struct device_model *model, uint64_t time)
     return *first;
 }
 
+/* Each pair of pauses has the exact mean, so that short runs can be compared. */
+static uint64_t draw_pause(struct device_model *model)
+{
+    uint64_t longest = 2 * model->timing.collection_time;
+    model->pause = model->pauses++ % 2 ? longest - min_u64(model->pause, longest)
+                                       : random_below(&model->random, longest + 1);
+    return model->pause;
+}
+
 static void collect_garbage(struct device_model *model, uint64_t written)
 {
     const struct device_timing *timing = &model->timing;
     model->uncollected_bytes += written;
     while (model->uncollected_bytes >= timing->bytes_per_collection) {
         model->uncollected_bytes -= timing->bytes_per_collection;
-        uint64_t pause = random_below(&model->random, 2 * timing->collection_time + 1);
+        uint64_t pause = draw_pause(model);
         for (unsigned i = 0; i < timing->channels; i++)
             model->free_at[i] = max_u64(model->free_at[i], loop_now(model->stage.loop)) + pause;
     }

@@ -30,6 +30,14 @@ extern const struct device_timing ssd_timing;
 /* The same, pausing for a mean of 3 ms after each 512 KiB written. */
 extern const struct device_timing aged_ssd_timing;
 
+/* Those three, a device that takes 1 ms for any request, and one that only moves 100 MB/s. */
+#define NAMED_TIMING_COUNT 5
+extern const struct named_timing {
+    const char *name;
+    const struct device_timing *timing;
+    uint64_t sample_time; /* enough of its time to tell shares to 0.1% */
+} named_timings[NAMED_TIMING_COUNT];
+
 /*
  * When a request's time is up it goes to `below`. If that is NULL it succeeds, no data moves, and
  * the device has 1 TiB.
