@@ -35,7 +35,7 @@ FUZZ_SUPPORT = $(BUILD)/libfuzzsupport.a
 FUZZ_TESTS = $(patsubst %.c,$(BUILD)/%,$(FUZZ_SOURCES))
 FUZZ ?= $(patsubst tests/fuzz/%_fuzz.c,%,$(FUZZ_SOURCES))
 SCRIPT_TESTS := $(call files,tests/system,*_test.py)
-SCRIPT_BENCHES := $(call files,tests/bench,*_bench.py)
+SCRIPT_BENCHES := $(call files,tests/bench,*_bench.py) tests/bench/xen_bench.sh
 CEPH_TESTS := $(call files,tests/ceph,*_test.py)
 PACKAGE_TESTS := $(call files,tests/package,*_test.py)
 XEN_TESTS := $(call files,tests/xen,*_test.*)
@@ -106,7 +106,8 @@ test-quick:
 	$(PROVE) -j$(JOBS) $(C_TESTS) $(FUZZ_TESTS) $(SCRIPT_TESTS)
 
 test-sanitized:
-	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS='$(SANITIZERS)' test-quick test-ceph
+	@TAP_TEST_THREAD=own $(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized \
+		CFLAGS='$(SANITIZERS)' test-quick test-ceph
 
 test-ceph:
 	@scripts/install-packages build test ceph
@@ -124,7 +125,7 @@ test-xen:
 
 # One at a time, so that none disturbs another's timing.
 bench:
-	@scripts/install-packages build test
+	@scripts/install-packages build test xen
 	@$(SUBMAKE) $(PROGRAMS) $(C_BENCHES) $(SLOW_DEVICE)
 	@failed=; for bench in $(C_BENCHES) $(SCRIPT_BENCHES); do \
 		printf '\n== %s\n' "$${bench##*/}"; \

@@ -19,12 +19,14 @@
 
 struct loop {
     struct clock *clock;
+    struct loop_keeper *keeper; /* or NULL */
     struct list tasks;
     struct list batch_tasks;
     struct timer_heap timers;
     int epoll_fd;
     struct watch alarm;
     uint64_t alarm_due;
+    uint64_t watches_stopped;
     int event_count;
     struct epoll_event events[EVENTS_PER_TURN];
 };
@@ -66,6 +68,16 @@ void loop_free(struct loop *loop)
     free(loop);
 }
 
+void loop_set_keeper(struct loop *loop, struct loop_keeper *keeper)
+{
+    loop->keeper = keeper;
+}
+
+struct loop_keeper *loop_get_keeper(const struct loop *loop)
+{
+    return loop->keeper;
+}
+
 uint64_t loop_now(struct loop *loop)
 {
     if (loop->clock)
@@ -87,14 +99,30 @@ static uint64_t next_due(const struct loop *loop)
  * A timeout on each wait would set the hardware's timer and take it back each time, which a
  * hypervisor makes dear. So the alarm is only ever moved forward, and may ring for nothing.
  */
-static int wait_for_events(struct loop *loop, uint64_t due)
+static void set_alarm(struct loop *loop, uint64_t due)
 {
     if (due != 0 && due < loop->alarm_due) {
         struct itimerspec setting = {.it_value = {(time_t)(due / SECOND), (long)(due % SECOND)}};
         timerfd_settime(loop->alarm.fd, TFD_TIMER_ABSTIME, &setting, NULL);
         loop->alarm_due = due;
     }
-    return epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, due ? -1 : 0);
+}
+
+static int wait_for_events(struct loop *loop, uint64_t due)
+{
+    uint64_t stopped_before = loop->watches_stopped;
+    set_alarm(loop, due);
+    if (loop->keeper)
+        loop->keeper->before_waiting(loop->keeper);
+    int count = epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, due ? -1 : 0);
+    if (loop->keeper)
+        loop->keeper->after_waiting(loop->keeper);
+    if (loop->watches_stopped == stopped_before)
+        return count;
+
+    /* These events may name a watch that is gone. The others' will come again. */
+    loop->alarm_due = NEVER;
+    return 0;
 }
 
 static void serve_descriptors(struct loop *loop, uint64_t due)
@@ -217,6 +245,7 @@ void watch_stop(struct loop *loop, struct watch *watch)
         return;
     epoll_ctl(loop->epoll_fd, EPOLL_CTL_DEL, watch->fd, NULL);
     watch->added = false;
+    loop->watches_stopped++;
     for (int i = 0; i < loop->event_count; i++)
         if (loop->events[i].data.ptr == watch)
             loop->events[i].data.ptr = NULL;

@@ -33,9 +33,18 @@ struct watch {
     bool added;
 };
 
+/* Lets another thread use the loop and all that is on it, between these two calls. */
+struct loop_keeper {
+    void (*before_waiting)(struct loop_keeper *keeper);
+    void (*after_waiting)(struct loop_keeper *keeper);
+};
+
 /* A NULL clock is the system's. Returns NULL with errno set if the kernel refuses. */
 struct loop *loop_new(struct clock *clock);
 void loop_free(struct loop *loop);
+
+void loop_set_keeper(struct loop *loop, struct loop_keeper *keeper);
+struct loop_keeper *loop_get_keeper(const struct loop *loop);
 
 uint64_t loop_now(struct loop *loop);
 void loop_turn(struct loop *loop);

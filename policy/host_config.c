@@ -21,7 +21,7 @@ static char *read_storage(const struct field *field)
     return text ? copy_string(text) : NULL;
 }
 
-static bool is_on_ceph(const char *device)
+bool is_on_ceph(const char *device)
 {
     return device && strncmp(device, "rbd:", 4) == 0;
 }
@@ -177,12 +177,15 @@ static void read_pool(struct host_config *config, const struct field *field)
         DEDUP,
         MEMORY,
         STORAGE,
+        THREAD,
         KEY_COUNT
     };
     static const char *const keys[KEY_COUNT + 1] = {
         [BACKING] = "backing", [CACHE] = "cache",     [DEDUP] = "dedup",
-        [MEMORY] = "memory",   [STORAGE] = "storage",
+        [MEMORY] = "memory",   [STORAGE] = "storage", [THREAD] = "thread",
     };
+    static const char *const threads[] = {
+        [THREAD_AUTO] = "auto", [THREAD_OWN] = "own", [THREAD_MAIN] = "main", NULL};
     static const struct number_rule memory = {parse_size, POOL_MIN_MEMORY, TIB, "16MiB to 1TiB"};
 
     struct pool_config *pool = &config->pools[config->pool_count++];
@@ -197,6 +200,7 @@ static void read_pool(struct host_config *config, const struct field *field)
         complain_of_missing(field, "backing", "the pool's disk or file");
     pool->backing = read_device(config, &fields[BACKING]);
     pool->storage = read_storage(&fields[STORAGE]);
+    pool->thread = field_choice(&fields[THREAD], threads);
     pool->settings.memory = POOL_DEFAULT_MEMORY;
     field_number(&fields[MEMORY], &memory, &pool->settings.memory);
     read_cache(config, &fields[CACHE], pool);

@@ -1,6 +1,7 @@
 /* tapdisk.yaml: the host's storage. */
 #pragma once
 
+#include "policy/placement.h"
 #include "policy/pool_settings.h"
 #include "policy/problems.h"
 
@@ -10,6 +11,7 @@ struct pool_config {
     char *backing;
     char *cache_device; /* or NULL */
     char *storage;      /* the storage system that hosts share, or NULL */
+    enum pool_thread thread;
     struct pool_settings settings;
 };
 
@@ -32,6 +34,8 @@ struct host_config *host_config_load(const char *path, struct problems *problems
 struct host_config *host_config_parse(const char *path, const void *bytes, size_t size,
                                       struct problems *problems);
 void host_config_free(struct host_config *config);
+
+bool is_on_ceph(const char *device);
 
 /* The storage system of a pool's backing device, or of the closest folder above a path; or NULL. */
 const char *host_config_find_storage(const struct host_config *config, const char *location);

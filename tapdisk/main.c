@@ -10,7 +10,7 @@
 #include "tapdisk/control/volume_commands.h"
 #include "tapdisk/frontend/nbd/server.h"
 #include "tapdisk/frontend/xen/xen.h"
-#include "tapdisk/host/hosted_pool.h"
+#include "tapdisk/host/pool_threads.h"
 #include "tapdisk/image/plain_images.h"
 
 #include <errno.h>
@@ -24,8 +24,6 @@
 #include <sys/signalfd.h>
 #include <systemd/sd-daemon.h>
 #include <unistd.h>
-
-#define MAX_HASHERS 8
 
 static const char help[] =
     "Usage: tapdisk [-c FILE]\n"
@@ -51,7 +49,7 @@ struct daemon {
     struct control_server *control;
     struct policy_commands *policy;
     struct round_commands *rounds;
-    struct workers *hashers;
+    struct pool_threads *threads;
     struct volumes *volumes;
     struct hosted_pool *pools;
     size_t pool_count;
@@ -106,19 +104,16 @@ static int prepare_process(struct daemon *daemon, struct error *error)
 
 static int open_pools(struct daemon *daemon, const struct host_config *config, struct error *error)
 {
-    /* One core is left to the loop. */
-    uint64_t spare_cores = (uint64_t)sysconf(_SC_NPROCESSORS_ONLN) - 1;
-    daemon->hashers = workers_new(daemon->loop, (unsigned)clamp_u64(spare_cores, 1, MAX_HASHERS));
-    if (!daemon->hashers)
+    daemon->threads = pool_threads_new(daemon->loop, config);
+    if (!daemon->threads)
         return cannot_start(error);
-    daemon->volumes = volumes_new();
+    daemon->volumes = volumes_new(daemon->loop);
     daemon->pools = allocate_zeroed(config->pool_count, sizeof(*daemon->pools));
     for (; daemon->pool_count < config->pool_count; daemon->pool_count++) {
         struct hosted_pool *hosted = &daemon->pools[daemon->pool_count];
         hosted->config = &config->pools[daemon->pool_count];
-        hosted->loop = daemon->loop;
         hosted->inventory = daemon->inventory;
-        hosted->hashers = daemon->hashers;
+        pool_threads_equip(daemon->threads, daemon->pool_count, hosted);
         int result = hosted_pool_open(hosted, error);
         if (result < 0)
             return result;
@@ -133,7 +128,10 @@ static int open_pools(struct daemon *daemon, const struct host_config *config, s
         return cannot_start(error);
     cache_commands_register(daemon->control, &daemon->cache_commands);
     daemon->pool_commands = pool_commands_new(daemon->loop, daemon->control, daemon->volumes);
-    return daemon->pool_commands ? 0 : cannot_start(error);
+    if (!daemon->pool_commands)
+        return cannot_start(error);
+    errno = -pool_threads_start(daemon->threads);
+    return errno ? cannot_start(error) : 0;
 }
 
 static bool close_pools(struct daemon *daemon)
@@ -142,6 +140,8 @@ static bool close_pools(struct daemon *daemon)
         pool_commands_free(daemon->pool_commands);
     if (daemon->cache_commands.workers)
         workers_free(daemon->cache_commands.workers);
+    if (daemon->threads)
+        pool_threads_stop(daemon->threads);
     bool all_clean = true;
     for (size_t i = 0; i < daemon->pool_count; i++) {
         struct error error;
@@ -151,10 +151,8 @@ static bool close_pools(struct daemon *daemon)
         }
     }
     free(daemon->pools);
-    if (daemon->hashers) {
+    if (daemon->volumes)
         volumes_free(daemon->volumes);
-        workers_free(daemon->hashers);
-    }
     return all_clean;
 }
 
@@ -237,6 +235,8 @@ static bool stop_pipeline(struct daemon *daemon)
     disks_free(daemon->disks);
     inventory_free(daemon->inventory);
     guests_free(daemon->guests);
+    if (daemon->threads)
+        pool_threads_free(daemon->threads);
     return all_clean;
 }
 

@@ -136,7 +136,7 @@ static void serve_drain(void *commands, struct control_call *call, json_object *
 
 void cache_commands_register(struct control_server *server, struct cache_commands *commands)
 {
-    control_register(server, "cache-attach", serve_attach, commands);
-    control_register(server, "cache-detach", serve_detach, commands);
-    control_register(server, "cache-drain", serve_drain, commands);
+    control_register(server, "cache attach", serve_attach, commands);
+    control_register(server, "cache detach", serve_detach, commands);
+    control_register(server, "cache drain", serve_drain, commands);
 }

@@ -18,10 +18,10 @@ static const struct {
     const char *command;
     minor_operation *perform;
 } operations[] = {
-    {"minor-allocate", minors_allocate}, {"minor-free", minors_release},
-    {"minor-attach", minors_attach},     {"minor-detach", minors_detach},
-    {"minor-open", minors_open},         {"minor-close", minors_close},
-    {"minor-pause", minors_pause},       {"minor-unpause", minors_unpause},
+    {"minor allocate", minors_allocate}, {"minor free", minors_release},
+    {"minor attach", minors_attach},     {"minor detach", minors_detach},
+    {"minor open", minors_open},         {"minor close", minors_close},
+    {"minor pause", minors_pause},       {"minor unpause", minors_unpause},
 };
 
 static void answer(struct minor_call *minor_call, int result)
@@ -110,6 +110,6 @@ void minor_commands_register(struct control_server *server, struct minors *minor
 {
     for (size_t i = 0; i < ARRAY_SIZE(operations); i++)
         control_register(server, operations[i].command, serve_operation, minors);
-    control_register(server, "minor-list", serve_list, minors);
-    control_register(server, "minor-stats", serve_stats, minors);
+    control_register(server, "minor list", serve_list, minors);
+    control_register(server, "minor stats", serve_stats, minors);
 }

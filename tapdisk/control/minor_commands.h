@@ -1,4 +1,4 @@
-/* The commands behind upstream's tap-ctl, each named "minor-" and upstream's word. */
+/* The commands behind upstream's tap-ctl, each named "minor " and upstream's word. */
 #pragma once
 
 #include "tapdisk/blktap/minors.h"

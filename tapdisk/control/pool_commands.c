@@ -4,6 +4,7 @@
 #include "common/json.h"
 #include "common/log.h"
 #include "common/memory.h"
+#include "common/side_loops.h"
 #include "common/units.h"
 
 #include <stdlib.h>
@@ -18,6 +19,7 @@ struct pool_commands {
 };
 
 struct growth {
+    struct loop *loop;
     struct control_call *call;
     const struct named_pool *pool;
     struct job measuring;
@@ -53,6 +55,7 @@ static void finish_growth(struct pool_call *pool_call)
         error_prefix(&pool_call->error, "pool %s", growth->pool->name);
         control_refuse(growth->call, pool_call->result, &pool_call->error);
     } else {
+        PAUSE_SIDE_LOOPS(growth->loop);
         struct pool_status status;
         pool_get_status(growth->pool->pool, &status);
         json_object *result = json_object_new_object();
@@ -71,6 +74,7 @@ static void measure_device(struct job *job)
 static void grow_pool(struct job *job)
 {
     struct growth *growth = CONTAINER_OF(job, struct growth, measuring);
+    PAUSE_SIDE_LOOPS(growth->loop);
     struct stage *stage = device_stage(growth->pool->backing);
     stage->size = max_u64(stage->size, growth->device_bytes);
     pool_grow(growth->pool->pool, &growth->pool_call);
@@ -83,6 +87,7 @@ static void serve_grow(void *context, struct control_call *call, json_object *ar
     if (!pool)
         return;
     struct growth *growth = NEW(struct growth);
+    growth->loop = commands->loop;
     growth->call = call;
     growth->pool = pool;
     growth->measuring = (struct job){.work = measure_device, .done = grow_pool};
@@ -169,16 +174,23 @@ struct pool_commands *pool_commands_new(struct loop *loop, struct control_server
     commands->volumes = volumes;
     commands->measurer = measurer;
     list_init(&commands->scrubs);
-    control_register(server, "pool-grow", serve_grow, commands);
-    control_register(server, "pool-scrub", serve_scrub, commands);
+    control_register(server, "pool grow", serve_grow, commands);
+    control_register(server, "pool scrub", serve_scrub, commands);
     return commands;
+}
+
+static void cancel_scrubs(struct pool_commands *commands)
+{
+    PAUSE_SIDE_LOOPS(commands->loop);
+    LIST_EACH (link, &commands->scrubs)
+        CONTAINER_OF(link, struct scrub, link)->work.cancelled = true;
 }
 
 void pool_commands_free(struct pool_commands *commands)
 {
+    cancel_scrubs(commands);
     for (struct list *link; (link = list_pop(&commands->scrubs));) {
         struct scrub *scrub = CONTAINER_OF(link, struct scrub, link);
-        scrub->work.cancelled = true;
         while (scrub->is_running)
             loop_turn(commands->loop);
         json_object_put(scrub->lost);

@@ -1,8 +1,8 @@
 /*
- *   "services set" {edition, text}                holds a controller's policy ready
- *   "services get"                                returns {controller, text}, or {} if none is in
- * force "round begin"  {controller, edition, stakes}  puts services and rates in force for a lease,
- * or returns {needs_services: true} "round usage"                                 returns {stakes}
+ * "services set" {edition, text}              holds a controller's policy ready
+ * "services get"                              gives {controller, text}, or {} if none is in force
+ * "round begin" {controller, edition, stakes} starts a lease, or gives {needs_services: true}
+ * "round usage"                               gives {stakes}
  */
 #include "tapdisk/control/round_commands.h"
 

@@ -9,6 +9,7 @@
 #include "common/listener.h"
 #include "common/memory.h"
 #include "common/run_dir.h"
+#include "common/side_loops.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -186,6 +187,7 @@ static void dispatch(struct control_call *call)
     LIST_EACH (link, &call->server->commands) {
         const struct registration *command = CONTAINER_OF(link, struct registration, link);
         if (strcmp(command->name, name) == 0) {
+            PAUSE_SIDE_LOOPS(call->server->loop);
             command->handler(command->context, call, call->request);
             return;
         }

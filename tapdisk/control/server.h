@@ -21,7 +21,10 @@ MUST_CHECK int control_server_listen_at(struct control_server *server, const cha
 void control_server_stop(struct control_server *server);
 void control_server_free(struct control_server *server);
 
-/* Answers exactly once, now or later. `arguments` is valid until then, even if the client left. */
+/*
+ * Answers exactly once, now or later. `arguments` is valid until then, even if the client left.
+ * Side loops are paused until it returns.
+ */
 typedef void control_handler(void *context, struct control_call *call, json_object *arguments);
 
 void control_register(struct control_server *server, const char *command, control_handler *handler,

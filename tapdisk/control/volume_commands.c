@@ -140,9 +140,9 @@ static void serve_list(void *volumes, struct control_call *call, json_object *ar
 
 void volume_commands_register(struct control_server *server, struct volumes *volumes)
 {
-    control_register(server, "volume-create", serve_create, volumes);
-    control_register(server, "volume-delete", serve_delete, volumes);
-    control_register(server, "volume-resize", serve_resize, volumes);
-    control_register(server, "volume-clone", serve_clone, volumes);
-    control_register(server, "volume-list", serve_list, volumes);
+    control_register(server, "volume create", serve_create, volumes);
+    control_register(server, "volume delete", serve_delete, volumes);
+    control_register(server, "volume resize", serve_resize, volumes);
+    control_register(server, "volume clone", serve_clone, volumes);
+    control_register(server, "volume list", serve_list, volumes);
 }

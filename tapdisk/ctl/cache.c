@@ -100,9 +100,9 @@ static bool tapdisk_has_pool(const char *name)
 
 static int run_change(const struct invocation *invocation, struct error *error)
 {
-    static const char *const requests[] = {[CACHE_ATTACH] = "cache-attach",
-                                           [CACHE_DETACH] = "cache-detach",
-                                           [CACHE_DRAIN] = "cache-drain"};
+    static const char *const requests[] = {[CACHE_ATTACH] = "cache attach",
+                                           [CACHE_DETACH] = "cache detach",
+                                           [CACHE_DRAIN] = "cache drain"};
     const char *path = option_value(invocation, "config");
     if (path && !tapdisk_has_pool(invocation->operands[0]))
         return run_offline(change_offline, invocation, error);

@@ -109,7 +109,7 @@ int ask_about_minor(const char *verb, const struct minor_request *request, json_
         json_set_flag(arguments, "read_only", request->read_only);
         json_set_flag(arguments, "page_cache", request->uses_page_cache);
     }
-    AUTO_FREE char *command = format_string("minor-%s", verb);
+    AUTO_FREE char *command = format_string("minor %s", verb);
     if (request->debugs)
         fprintf(stderr, "%s %s\n", command, json_line(arguments));
     code = control_ask(client, command, arguments, result, error);

@@ -32,6 +32,6 @@ typedef int minor_command(const struct invocation *invocation, struct minor_requ
 MUST_CHECK int run_minor_command(const struct invocation *invocation, const char *required,
                                  minor_command *run, struct error *error);
 
-/* Sends "minor-VERB". The caller releases `*result`, unless `result` is NULL. */
+/* Sends "minor VERB". The caller releases `*result`, unless `result` is NULL. */
 MUST_CHECK int ask_about_minor(const char *verb, const struct minor_request *request,
                                json_object **result, struct error *error);

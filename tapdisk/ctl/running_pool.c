@@ -26,7 +26,7 @@ static int ask_about_pool(const char *command, const char *pool, const char *fla
 static int run_grow(const struct invocation *invocation, struct error *error)
 {
     AUTO_JSON json_object *grown = NULL;
-    int result = ask_about_pool("pool-grow", invocation->operands[0], NULL, &grown, error);
+    int result = ask_about_pool("pool grow", invocation->operands[0], NULL, &grown, error);
     if (result == 0)
         printf("Pool %s holds up to %s.\n", invocation->operands[0],
                format_size(json_get_count(grown, "capacity_bytes")).text);
@@ -68,12 +68,12 @@ static int run_scrub(const struct invocation *invocation, struct error *error)
 {
     const char *pool = invocation->operands[0];
     if (option_value(invocation, "cancel"))
-        return ask_about_pool("pool-scrub", pool, "cancel", NULL, error);
+        return ask_about_pool("pool scrub", pool, "cancel", NULL, error);
 
     struct progress progress = {.verb = "Scrubbing"};
     for (const char *flag = "start";; flag = NULL) {
         AUTO_JSON json_object *scrub = NULL;
-        int result = ask_about_pool("pool-scrub", pool, flag, &scrub, error);
+        int result = ask_about_pool("pool scrub", pool, flag, &scrub, error);
         if (result < 0 || !json_get_flag(scrub, "running")) {
             progress_end(&progress);
             return result < 0 ? result : report_scrub(pool, scrub, error);

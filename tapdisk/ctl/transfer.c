@@ -117,7 +117,7 @@ static int run_import(const struct invocation *invocation, struct error *error)
 static int check_exportable(const char *name, struct error *error)
 {
     AUTO_JSON json_object *listing = NULL;
-    int result = control_ask_once("volume-list", NULL, &listing, error);
+    int result = control_ask_once("volume list", NULL, &listing, error);
     if (result < 0)
         return result;
     json_object *volumes = json_get_member(listing, "volumes", json_type_array);

@@ -20,12 +20,12 @@ int ask_to_create_volume(const char *name, uint64_t size_bytes, bool no_dedup, s
     json_object *arguments = about_volume(name);
     json_set_count(arguments, "size_bytes", size_bytes);
     json_set_flag(arguments, "no_dedup", no_dedup);
-    return control_ask_once("volume-create", arguments, NULL, error);
+    return control_ask_once("volume create", arguments, NULL, error);
 }
 
 int ask_to_delete_volume(const char *name, struct error *error)
 {
-    return control_ask_once("volume-delete", about_volume(name), NULL, error);
+    return control_ask_once("volume delete", about_volume(name), NULL, error);
 }
 
 static int run_create(const struct invocation *invocation, struct error *error)
@@ -62,7 +62,7 @@ static int run_list(const struct invocation *invocation, struct error *error)
     if (invocation->operand_count > 0)
         json_set_text(arguments, "pool", invocation->operands[0]);
     AUTO_JSON json_object *listing = NULL;
-    int result = control_ask_once("volume-list", arguments, &listing, error);
+    int result = control_ask_once("volume list", arguments, &listing, error);
     if (result < 0)
         return result;
     if (option_value(invocation, "json"))
@@ -102,7 +102,7 @@ static int run_resize(const struct invocation *invocation, struct error *error)
         return result;
     json_object *arguments = about_volume(invocation->operands[0]);
     json_set_count(arguments, "size_bytes", size);
-    return control_ask_once("volume-resize", arguments, NULL, error);
+    return control_ask_once("volume resize", arguments, NULL, error);
 }
 
 const struct command volume_resize_command = {
@@ -124,7 +124,7 @@ static int ask_to_clone(const struct invocation *invocation, bool read_only, str
     json_object *arguments = about_volume(full_name);
     json_set_text(arguments, "source", source);
     json_set_flag(arguments, "read_only", read_only);
-    return control_ask_once("volume-clone", arguments, NULL, error);
+    return control_ask_once("volume clone", arguments, NULL, error);
 }
 
 static int run_snapshot(const struct invocation *invocation, struct error *error)

@@ -102,7 +102,7 @@ static int examine(const char *path, bool read_only, struct local_file *file,
                     path);
     }
     file->is_block_device = S_ISBLK(status.st_mode);
-    find_physical_disk(file->is_block_device ? status.st_rdev : status.st_dev, &facts->physical);
+    find_physical_disk(&status, &facts->physical);
     result = measure(file, &status, read_only);
     if (result == 0)
         result = choose_caching(file);

@@ -36,8 +36,9 @@ static char *only_disk_below(const char *folder)
     return disk;
 }
 
-void find_physical_disk(dev_t number, struct device_key *disk)
+void find_physical_disk(const struct stat *file, struct device_key *disk)
 {
+    dev_t number = S_ISBLK(file->st_mode) ? file->st_rdev : file->st_dev;
     AUTO_FREE char *link = format_string("/sys/dev/block/%u:%u", major(number), minor(number));
     char *folder = resolve_whole_disk(link);
     if (!folder) {
@@ -48,4 +49,13 @@ void find_physical_disk(dev_t number, struct device_key *disk)
         free(folder);
     snprintf(disk->text, sizeof(disk->text), "%s", basename(folder));
     free(folder);
+}
+
+bool find_disk_under(const char *path, struct device_key *disk)
+{
+    struct stat file;
+    if (stat(path, &file) < 0)
+        return false;
+    find_physical_disk(&file, disk);
+    return true;
 }

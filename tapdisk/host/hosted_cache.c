@@ -5,6 +5,7 @@
 #include "tapdisk/host/hosted_cache.h"
 
 #include "common/memory.h"
+#include "common/side_loops.h"
 #include "tapdisk/host/signature.h"
 #include "tapdisk/store/cache_calls.h"
 
@@ -31,6 +32,7 @@ struct errand {
 
 static void next_phase(struct errand *errand)
 {
+    PAUSE_SIDE_LOOPS(errand->hosted->loop);
     (*errand->phases++)(errand);
 }
 
@@ -135,7 +137,7 @@ static void detach(struct errand *errand)
     if (has_failed(errand))
         next_phase(errand);
     else
-        pool_detach_cache(errand->hosted->pool, errand->order->workers, &errand->pool_call);
+        pool_detach_cache(errand->hosted->pool, errand->hosted->chores, &errand->pool_call);
 }
 
 static void close_leaving(struct job *job)
@@ -179,7 +181,7 @@ static void attach(struct errand *errand)
     hosted->cache = errand->arriving;
     errand->arriving = NULL;
     hosted->setup.settings.cache = order->config->settings.cache;
-    pool_attach_cache(hosted->pool, &slot, &hosted->setup.settings.cache, order->workers,
+    pool_attach_cache(hosted->pool, &slot, &hosted->setup.settings.cache, hosted->chores,
                       &errand->pool_call);
 }
 

@@ -25,6 +25,11 @@ int hosted_pool_start_device(struct hosted_pool *hosted, const char *purpose, st
     if (stage->alignment > BLOCK_BYTES)
         return FAIL(error, -EINVAL, "%s has sectors of %u bytes; a pool needs at most %d",
                     slot->name, stage->alignment, BLOCK_BYTES);
+    if (inventory_loop_for(hosted->inventory, device, hosted->loop) != hosted->loop)
+        return FAIL(error, -EXDEV,
+                    "%s is on a disk that another thread serves; restart tapdisk, which gives "
+                    "them one, and try again",
+                    slot->name);
     int result = device_start(device, hosted->loop, error);
     if (result < 0)
         return result;

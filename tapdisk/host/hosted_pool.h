@@ -14,7 +14,8 @@ struct hosted_pool {
     const struct pool_config *config;
     struct loop *loop;
     struct inventory *inventory;
-    struct workers *hashers;
+    struct workers *hashers; /* these two answer on `loop`, and may be NULL */
+    struct workers *chores;
     bool accept_cache_loss;
     bool expects_no_cache;
     bool take_over; /* from the host that has the backing device, by fencing it */

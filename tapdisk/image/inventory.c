@@ -18,6 +18,7 @@ struct inventory {
 struct physical_disk {
     struct device_key name;
     bool is_shared;
+    struct loop *loop;
     struct scheduler *scheduler;
     struct list link;
 };
@@ -53,8 +54,10 @@ void inventory_set_config(struct inventory *inventory, const struct host_config 
     inventory->config = config;
 }
 
-static struct physical_disk *disk_for(struct inventory *inventory, const struct device_facts *facts)
+static struct physical_disk *disk_for(struct inventory *inventory, const struct device *device,
+                                      struct loop *loop_if_new)
 {
+    const struct device_facts *facts = device_facts(device);
     const char *storage =
         inventory->config ? host_config_find_storage(inventory->config, facts->location) : NULL;
     storage = storage ? storage : facts->storage.text;
@@ -68,9 +71,16 @@ static struct physical_disk *disk_for(struct inventory *inventory, const struct 
     struct physical_disk *disk = NEW(struct physical_disk);
     snprintf(disk->name.text, sizeof(disk->name.text), "%s", name);
     disk->is_shared = is_shared;
-    disk->scheduler = scheduler_new(inventory->loop);
+    disk->loop = loop_if_new;
+    disk->scheduler = scheduler_new(disk->loop);
     list_append(&inventory->disks, &disk->link);
     return disk;
+}
+
+struct loop *inventory_loop_for(struct inventory *inventory, const struct device *device,
+                                struct loop *wished)
+{
+    return disk_for(inventory, device, wished)->loop;
 }
 
 struct scheduler *inventory_add(struct inventory *inventory, const struct device *device,
@@ -80,12 +90,12 @@ struct scheduler *inventory_add(struct inventory *inventory, const struct device
     entry->device = device;
     entry->role = copy_string(role);
     list_append(&inventory->entries, &entry->link);
-    return disk_for(inventory, device_facts(device))->scheduler;
+    return disk_for(inventory, device, inventory->loop)->scheduler;
 }
 
 const char *inventory_disk_name(struct inventory *inventory, const struct device *device)
 {
-    return disk_for(inventory, device_facts(device))->name.text;
+    return disk_for(inventory, device, inventory->loop)->name.text;
 }
 
 void inventory_remove(struct inventory *inventory, const struct device *device)

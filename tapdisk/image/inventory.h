@@ -17,6 +17,13 @@ void inventory_free(struct inventory *inventory);
 void inventory_set_config(struct inventory *inventory, const struct host_config *config);
 
 /*
+ * The loop on which the device must be started, which is its disk's scheduler's. A disk that is new
+ * to the inventory gets `wished`.
+ */
+struct loop *inventory_loop_for(struct inventory *inventory, const struct device *device,
+                                struct loop *wished);
+
+/*
  * `role` completes "PATH is ...", and is copied. The scheduler outlives the device, so that what it
  * has learnt of the disk is kept.
  */

@@ -1,6 +1,8 @@
 #include "tapdisk/image/layers.h"
 
+#include "common/side_loops.h"
 #include "tapdisk/image/aligned_stage.h"
+#include "tapdisk/image/crossing.h"
 #include "tapdisk/image/vhd/chain.h"
 #include "tapdisk/image/vhd/vhd.h"
 
@@ -40,8 +42,11 @@ static int start_layer(struct layers *layers, struct layer *layer, struct loop *
     int result = !inventory ? 0
                             : inventory_check(inventory, facts->location, &facts->identity,
                                               device_stage(layer->device)->read_only, error);
-    if (result == 0)
-        result = device_start(layer->device, loop, error);
+    if (result < 0)
+        return result;
+    PAUSE_SIDE_LOOPS(loop);
+    struct loop *disk_loop = inventory ? inventory_loop_for(inventory, layer->device, loop) : loop;
+    result = device_start(layer->device, disk_loop, error);
     if (result < 0)
         return result;
     const char *role = layer == layers->each ? "an open image" : "the parent of an open image";
@@ -49,6 +54,8 @@ static int start_layer(struct layers *layers, struct layer *layer, struct loop *
     if (inventory)
         layer->stage = layer->scheduled =
             scheduled_stage_new(inventory_add(inventory, layer->device, role), layer->stage);
+    if (disk_loop != loop)
+        layer->stage = layer->crossing = crossing_new(loop, layer->stage);
     if (layer->layout)
         add_vhd_stage(layer);
     return 0;
@@ -69,10 +76,13 @@ void layers_stop(struct layers *layers)
     for (struct layer *layer = layers->each; layer < layers->each + layers->count; layer++) {
         if (!layer->stage)
             continue;
+        PAUSE_SIDE_LOOPS(layer->stage->loop);
         if (layer->layout)
             stage_close(layer->stage);
         if (layer->aligned)
             stage_close(layer->aligned);
+        if (layer->crossing)
+            stage_close(layer->crossing);
         if (layer->scheduled) {
             stage_close(layer->scheduled);
             inventory_remove(layers->inventory, layer->device);

@@ -18,8 +18,9 @@ struct layer {
     struct device *device;
     struct vhd_layout *layout; /* NULL if it is raw */
 
-    /* Over the device, in this order; the first two may be NULL. */
+    /* Over the device, in this order; all but the last may be NULL. */
     struct stage *scheduled;
+    struct stage *crossing; /* to the thread of a pool on the same disk */
     struct stage *aligned;
     struct stage *stage; /* this layer over its parents */
 };

@@ -114,7 +114,8 @@ static void close_image(struct image *base, struct task *closed)
         list_append(&image->waiters, &closed->link);
     image->state = CLOSING;
     image->last_flush = (struct request){.kind = REQUEST_FLUSH, .done = stop_layers};
-    stage_submit(device_stage(image->layers.each[0].device), &image->last_flush);
+    const struct layer *top = &image->layers.each[0];
+    stage_submit(top->crossing ? top->crossing : top->scheduled, &image->last_flush);
 }
 
 static void open_layers(struct errand *errand)

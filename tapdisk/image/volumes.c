@@ -1,6 +1,8 @@
 #include "tapdisk/image/volumes.h"
 
 #include "common/memory.h"
+#include "common/side_loops.h"
+#include "tapdisk/image/crossing.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -9,6 +11,7 @@
 
 struct volumes {
     struct image_type type;
+    struct loop *loop;
     struct named_pool *pools;
     size_t pool_count;
     struct list images;
@@ -17,6 +20,7 @@ struct volumes {
 struct volume_image {
     struct image image;
     struct volume *volume;
+    struct stage *volume_stage; /* the image's, unless its pool is on another thread */
     struct list link;
 };
 
@@ -81,12 +85,13 @@ static struct image *image_for(struct volumes *volumes, const struct volume_plac
     struct volume_image *opened = NEW(struct volume_image);
     char *target = format_string("%s%s/%s", volumes->type.prefix, place->pool->name, place->name);
     opened->volume = volume;
+    struct stage *stage = opened->volume_stage = volume_open(volume);
     opened->image = (struct image){
         .type = &volumes->type,
         .target = target,
         .pool = place->pool->name,
         .guest_name = strchr(target, '/') + 1,
-        .stage = volume_open(volume),
+        .stage = stage->loop == volumes->loop ? stage : crossing_new(volumes->loop, stage),
         .size = size_of(volume),
         .device = place->pool->backing,
     };
@@ -96,6 +101,7 @@ static struct image *image_for(struct volumes *volumes, const struct volume_plac
 
 static void open_image(struct image_type *type, struct image_opening *opening)
 {
+    PAUSE_SIDE_LOOPS(volumes_of(type)->loop);
     struct volume_place place;
     int result = volumes_locate(volumes_of(type), opening->name, &place, &opening->error);
     struct volume *volume = result == 0 ? pool_find_volume(place.pool->pool, place.name) : NULL;
@@ -110,7 +116,10 @@ static void close_image(struct image *image, struct task *closed)
     if (closed)
         loop_defer(image->stage->loop, closed);
     struct volume_image *open = CONTAINER_OF(image, struct volume_image, image);
-    stage_close(image->stage);
+    PAUSE_SIDE_LOOPS(image->stage->loop);
+    if (image->stage != open->volume_stage)
+        stage_close(image->stage);
+    stage_close(open->volume_stage);
     list_remove(&open->link);
     free(image->target);
     free(open);
@@ -118,6 +127,7 @@ static void close_image(struct image *image, struct task *closed)
 
 static void list_volumes(struct image_type *type, name_visitor *visit, void *context)
 {
+    PAUSE_SIDE_LOOPS(volumes_of(type)->loop);
     const struct named_pool *pool;
     for (size_t i = 0; (pool = volumes_pool_at(volumes_of(type), i)); i++) {
         for (struct volume *volume = NULL; (volume = pool_next_volume(pool->pool, volume));) {
@@ -131,14 +141,16 @@ static void list_volumes(struct image_type *type, name_visitor *visit, void *con
 
 void volumes_follow_sizes(struct volumes *volumes)
 {
+    PAUSE_SIDE_LOOPS(volumes->loop);
     LIST_EACH (link, &volumes->images) {
         struct volume_image *open = CONTAINER_OF(link, struct volume_image, link);
+        open->image.stage->size = open->volume_stage->size;
         if (size_of(open->volume) > open->image.size)
             image_resized(&open->image, size_of(open->volume));
     }
 }
 
-struct volumes *volumes_new(void)
+struct volumes *volumes_new(struct loop *loop)
 {
     struct volumes *volumes = NEW(struct volumes);
     volumes->type = (struct image_type){
@@ -148,6 +160,7 @@ struct volumes *volumes_new(void)
         .close = close_image,
         .list = list_volumes,
     };
+    volumes->loop = loop;
     list_init(&volumes->images);
     return volumes;
 }

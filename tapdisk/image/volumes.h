@@ -13,7 +13,7 @@ struct named_pool {
     struct device *backing;
 };
 
-struct volumes *volumes_new(void);
+struct volumes *volumes_new(struct loop *loop);
 void volumes_free(struct volumes *volumes);
 struct image_type *volumes_image_type(struct volumes *volumes);
 

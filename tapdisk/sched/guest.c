@@ -1,6 +1,7 @@
 #include "tapdisk/sched/guest.h"
 
 #include "common/memory.h"
+#include "common/side_loops.h"
 #include "tapdisk/sched/limiter.h"
 
 #include <assert.h>
@@ -121,6 +122,7 @@ static void apply_policy_to_all(struct guests *guests)
 
 void guests_set_policy(struct guests *guests, struct policy *policy)
 {
+    PAUSE_SIDE_LOOPS(guests->loop);
     policy_free(guests->policy);
     guests->policy = policy;
     apply_policy_to_all(guests);
@@ -128,12 +130,14 @@ void guests_set_policy(struct guests *guests, struct policy *policy)
 
 void guests_set_services(struct guests *guests, const struct policy *services)
 {
+    PAUSE_SIDE_LOOPS(guests->loop);
     guests->services = services;
     apply_policy_to_all(guests);
 }
 
 void guests_lift_limits(struct guests *guests)
 {
+    PAUSE_SIDE_LOOPS(guests->loop);
     guests->limits_lifted = true;
     apply_policy_to_all(guests);
 }

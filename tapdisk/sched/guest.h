@@ -1,4 +1,7 @@
-/* Who I/O is counted for: a Xen domain or an NBD user, by name, across all of its disks. */
+/*
+ * Who I/O is counted for: a Xen domain or an NBD user, by name, across all of its disks. Side loops
+ * may read a guest's id, generation and claim, which change only while they are paused.
+ */
 #pragma once
 
 #include "policy/policy.h"

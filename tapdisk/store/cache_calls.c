@@ -26,11 +26,11 @@ struct cache_change {
 static void finish_change(struct cache_change *change)
 {
     struct pool_call *call = change->call;
-    if (change->pool->failed)
-        call->result =
-            FAIL(&call->error, -EIO, "the pool has failed: %s", change->pool->failure.message);
+    struct pool *pool = change->pool;
+    if (pool->failed)
+        call->result = FAIL(&call->error, -EIO, "the pool has failed: %s", pool->failure.message);
     free(change);
-    call->done(call);
+    pool_finish_call(pool, call);
 }
 
 static void finish_after_commit(struct task *task)

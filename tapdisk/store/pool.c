@@ -1,6 +1,7 @@
 #include "tapdisk/store/pool.h"
 
 #include "common/memory.h"
+#include "common/side_loops.h"
 #include "tapdisk/store/pool_state.h"
 #include "tapdisk/store/recovery.h"
 #include "tapdisk/store/superblock.h"
@@ -160,4 +161,16 @@ void pool_get_status(const struct pool *pool, struct pool_status *status)
         status->deleting_bytes += volume->record->root.mapped_blocks * BLOCK_BYTES;
     }
     pairing_get_status(pool, &status->cache);
+}
+
+static void deliver_call(struct task *task)
+{
+    struct pool_call *call = CONTAINER_OF(task, struct pool_call, delivery);
+    call->done(call);
+}
+
+void pool_finish_call(struct pool *pool, struct pool_call *call)
+{
+    call->delivery = (struct task){.run = deliver_call};
+    run_on_main_thread(pool->loop, &call->delivery);
 }

@@ -95,11 +95,12 @@ void volume_get_status(const struct volume *volume, struct volume_status *status
  */
 struct stage *volume_open(struct volume *volume);
 
-/* A change to the pool. `done` runs on the loop once it is durable or has failed. */
+/* A change to the pool. `done` runs on the main thread once it is durable or has failed. */
 struct pool_call {
     void (*done)(struct pool_call *call);
     int result;
     struct error error;
+    struct task delivery;
 };
 
 struct volume_spec {

@@ -25,7 +25,7 @@ static void check_growth(struct task *task)
         return;
     }
     free(growth);
-    call->done(call);
+    pool_finish_call(pool, call);
 }
 
 void pool_grow(struct pool *pool, struct pool_call *call)

@@ -60,3 +60,5 @@ void pool_free(struct pool *pool);
 MUST_CHECK int pool_load(struct pool *pool, bool *complete, struct error *error);
 
 void pool_draw_random(struct pool *pool, void *memory, size_t size);
+
+void pool_finish_call(struct pool *pool, struct pool_call *call);

@@ -130,13 +130,14 @@ static void read_next(struct scrubber *scrubber)
 
 static void finish_scrub(struct scrubber *scrubber, int result)
 {
+    struct pool *pool = scrubber->pool;
     struct pool_call *call = &scrubber->scrub->call;
     change_volume(scrubber, NULL);
     hints_destroy(&scrubber->verified_leaves);
     free(scrubber->buffer);
     free(scrubber);
     call->result = result;
-    call->done(call);
+    pool_finish_call(pool, call);
 }
 
 static void read_leaf(struct step *step, int result)

@@ -39,7 +39,7 @@ static void finish_call(struct task *task)
     free(change->name);
     free(change->source);
     free(change);
-    call->done(call);
+    pool_finish_call(pool, call);
 }
 
 static void commit_call(struct step *step, int result)

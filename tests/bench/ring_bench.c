@@ -123,7 +123,7 @@ static void open_volume(struct bench *bench)
     await(bench);
     require(bench->creation.result, &bench->creation.error);
 
-    struct volumes *volumes = volumes_new();
+    struct volumes *volumes = volumes_new(bench->loop);
     volumes_add_pool(volumes,
                      (struct named_pool){"main", bench->hosted.pool, bench->hosted.backing});
     struct disks *disks = disks_new(bench->loop, guests_new(bench->loop));

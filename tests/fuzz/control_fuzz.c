@@ -10,7 +10,7 @@ void fuzz_one(const uint8_t *data, size_t size)
     static const char status[] = "{\"command\":\"status\"}\n";
     service_converse(CONTROL_SOCKET, data, size);
     service_converse(CONTROL_SOCKET, (const uint8_t *)status, strlen(status));
-    if (memmem(data, size, "volume-", strlen("volume-")))
+    if (memmem(data, size, "volume ", strlen("volume ")))
         service_reset();
 }
 
@@ -19,12 +19,12 @@ void fuzz_start(seed_sink *add_seed)
     /* With ' for ". */
     static const char *const requests[] = {
         "{'command':'status','meters':true}\n{'command':'policy get'}\n",
-        "{'command':'volume-create','volume':'main/c','size_bytes':1048576,'no_dedup':true}\n",
-        "{'command':'volume-clone','volume':'main/c','source':'main/a','read_only':false}\n",
-        "{'command':'volume-resize','volume':'main/a','size_bytes':1099511627776}\n",
-        "{'command':'volume-delete','volume':'main/b'}\n{'command':'volume-list','pool':'main'}\n",
-        "{'command':'pool-grow','pool':'main'}\n",
-        "{'command':'pool-scrub','pool':'main','start':true,'cancel':false}\n",
+        "{'command':'volume create','volume':'main/c','size_bytes':1048576,'no_dedup':true}\n",
+        "{'command':'volume clone','volume':'main/c','source':'main/a','read_only':false}\n",
+        "{'command':'volume resize','volume':'main/a','size_bytes':1099511627776}\n",
+        "{'command':'volume delete','volume':'main/b'}\n{'command':'volume list','pool':'main'}\n",
+        "{'command':'pool grow','pool':'main'}\n",
+        "{'command':'pool scrub','pool':'main','start':true,'cancel':false}\n",
         "{'command':'policy set','file':'p','text':'guests: {db: {weight: 5}}'}\n",
         "{'command':'policy refused','file':'p','errors':['p:1:1: wrong']}\n",
         "{'command':'domains set','domains':[{'id':1,'name':'db'},{'id':2,'name':'\\u00e9'}]}\n",

@@ -64,7 +64,7 @@ void service_start(void)
     parts->disks = disks_new(loop, parts->guests);
     parts->policy = policy_commands_new(loop, service.control, parts->guests, run_dir());
     parts->rounds = round_commands_new(loop, service.control, parts->guests, parts->inventory);
-    parts->volumes = volumes_new();
+    parts->volumes = volumes_new(loop);
     volumes_add_pool(parts->volumes,
                      (struct named_pool){"main", service.hosted.pool, service.hosted.backing});
     disks_add_type(parts->disks, volumes_image_type(parts->volumes));

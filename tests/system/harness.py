@@ -38,6 +38,9 @@ PATIENCE = 120
 
 BIN_DIR = Path(os.environ.get("TAP_BIN_DIR", Path(__file__).resolve().parents[2] / "build/bin"))
 
+# "own" runs the same tests across threads.
+POOL_THREAD = os.environ.get("TAP_TEST_THREAD", "auto")
+
 _tests = []
 
 
@@ -85,8 +88,8 @@ def nbd_errno(call, *arguments):
 class Host:
     """One TAP_RUN_DIR and its daemons. Everything that it starts ends with the test."""
 
-    def __init__(self):
-        self.folder = Path(tempfile.mkdtemp(prefix="tapstack-test-"))
+    def __init__(self, parent=None):
+        self.folder = Path(tempfile.mkdtemp(prefix="tapstack-test-", dir=parent))
         self.run_dir = self.folder / "run"
         self.config = self.folder / "tapdisk.yaml"
         self.tapdisk = None
@@ -101,7 +104,7 @@ class Host:
         self._cleanups.append(cleanup)
 
     def another_host(self):
-        other = Host()
+        other = Host(self.folder.parent)
         self.defer(other.close)
         return other
 
@@ -115,7 +118,7 @@ class Host:
 
     def spawn(self, *command):
         """Starts a program in the background, with its output appended to PROGRAM.log."""
-        with open(self.folder / f"{command[0]}.log", "ab") as log:
+        with open(self.folder / f"{Path(command[0]).name}.log", "ab") as log:
             process = subprocess.Popen([str(word) for word in command], env=self.environment,
                                        cwd=self.folder, stdin=subprocess.DEVNULL, stdout=log,
                                        stderr=log)
@@ -187,7 +190,8 @@ class Host:
         def device(name, choice):
             return str(self.sparse_file(name, choice) if isinstance(choice, int) else choice)
 
-        pool = {"backing": device("disk.img", backing or GIB), "memory": "32MiB", **settings}
+        pool = {"backing": device("disk.img", backing or GIB), "memory": "32MiB",
+                "thread": POOL_THREAD, **settings}
         if cache:
             pool["cache"] = {"device": device("ssd.img", cache)}
         self.config.write_text(json.dumps({"pools": {"main": pool}}))

@@ -42,7 +42,7 @@ def send_commands(host, **commands):
     client = socket.socket(socket.AF_UNIX)
     client.connect(str(host.run_dir / "control"))
     for verb, arguments in commands.items():
-        client.sendall(json.dumps({"command": f"minor-{verb}", **arguments}).encode() + b"\n")
+        client.sendall(json.dumps({"command": f"minor {verb}", **arguments}).encode() + b"\n")
     return client
 
 

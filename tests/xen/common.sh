@@ -1,10 +1,11 @@
 # shellcheck shell=sh
-# What the parts share. On Xen 4.20 the PVH and HVM guests' disks have backendtype=tap.
+# What the parts share. On Xen 4.20 the PVH and HVM guests' disks have backendtype=tap, and
+# the pool main has a thread of its own.
 
 RINGS=/run/blktap-control/rings
 case $(xl info xen_version) in
-4.17*) TAP= ;;
-*) TAP=backendtype=tap ;;
+4.17*) TAP='' THREAD=main ;;
+*) TAP=backendtype=tap THREAD=own ;;
 esac
 
 expect() { # TEST-EXPRESSION...
@@ -101,7 +102,7 @@ set_policy() { # GUESTS
 the_daemons_start_on_formatted_pools() {
     cat >/tmp/tapdisk.yaml <<EOF
 pools:
-  main: {backing: /dev/vdb, cache: {device: /dev/vdc}, memory: 64MiB}
+  main: {backing: /dev/vdb, cache: {device: /dev/vdc}, memory: 64MiB, thread: $THREAD}
   slow: {backing: /dev/vdd, memory: 64MiB}
 EOF
     tap-ctl pool format -c /tmp/tapdisk.yaml main
