@@ -17,6 +17,7 @@
 #include "tapdisk/frontend/xen/vbd.h"
 
 #include "common/memory.h"
+#include "tapdisk/frontend/xen/offer.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -25,7 +26,6 @@
 #include <string.h>
 #include <unistd.h>
 
-#define OFFERED_QUEUES 4
 #define RETRY_TIME SECOND
 #define POLL_TIME (50 * MILLISECOND)
 
@@ -35,12 +35,6 @@
 
 /* A handshake takes about twenty. More is a guest flooding xenstore. */
 #define READINGS_PER_SECOND 50
-
-enum {
-    INFO_CDROM = 1,
-    INFO_REMOVABLE = 2,
-    INFO_READ_ONLY = 4,
-};
 
 struct vbd {
     struct vbd_host *host;
@@ -172,22 +166,6 @@ static void switch_state(struct vbd *vbd, enum xenbus_state state)
     send_update(vbd);
 }
 
-/* Overwrites every key that blkback may have offered before the script unbound it. */
-static void add_features(struct vbd *vbd)
-{
-    struct xenbus_update *update = &vbd->update;
-    xenbus_update_add(update, "max-ring-page-order", "%d", RING_MAX_ORDER);
-    xenbus_update_add(update, "max-ring-pages", "%u", RING_MAX_PAGES);
-    xenbus_update_add(update, "multi-queue-max-queues", "%d", OFFERED_QUEUES);
-    xenbus_update_add(update, "feature-max-indirect-segments", "%d", WIRE_INDIRECT_SEGMENTS);
-    xenbus_update_add(update, "feature-persistent", "0");
-    xenbus_update_add(update, "feature-flush-cache", "1");
-    xenbus_update_add(update, "feature-barrier", "1");
-    xenbus_update_add(update, "feature-discard", "%d", vbd->view.allows_discard);
-    xenbus_update_add(update, "discard-granularity", "%d", BLOCK_BYTES);
-    xenbus_update_add(update, "discard-alignment", "0");
-}
-
 /* xentop finds disks in sysfs, and the kernel lists only a node that it has seen in state 1. */
 static void begin_handshake(struct vbd *vbd)
 {
@@ -198,13 +176,13 @@ static void begin_handshake(struct vbd *vbd)
         read_again_in(vbd, POLL_TIME);
         return;
     }
-    add_features(vbd);
+    offer_features(&vbd->update, &vbd->view);
     switch_state(vbd, XENBUS_INIT_WAIT);
 }
 
 static void announce_target(struct vbd *vbd)
 {
-    add_features(vbd);
+    offer_features(&vbd->update, &vbd->view);
     xenbus_update_add(&vbd->update, "hotplug-status", "connected");
     send_update(vbd);
 }
@@ -218,17 +196,8 @@ static void announce_pid(struct vbd *vbd)
 /* Writing state 4 again is what makes a connected guest read a new size. */
 static void announce_size(struct vbd *vbd)
 {
-    struct xenbus_update *update = &vbd->update;
-    uint64_t size = vbd->disk->size;
-    xenbus_update_add(update, "sectors", "%" PRIu64, size / SECTOR_BYTES);
-    xenbus_update_add(update, "sector-size", "%d", SECTOR_BYTES);
-    xenbus_update_add(update, "physical-sector-size", "%d",
-                      size % BLOCK_BYTES == 0 ? BLOCK_BYTES : SECTOR_BYTES);
-    xenbus_update_add(update, "info", "%d",
-                      (vbd->view.is_cdrom ? INFO_CDROM : 0) |
-                          (vbd->view.is_removable ? INFO_REMOVABLE : 0) |
-                          (vbd->disk->read_only ? INFO_READ_ONLY : 0));
-    xenbus_update_add(update, "state", "%d", XENBUS_CONNECTED);
+    offer_disk(&vbd->update, &vbd->view, vbd->disk);
+    xenbus_update_add(&vbd->update, "state", "%d", XENBUS_CONNECTED);
     send_update(vbd);
 }
 
