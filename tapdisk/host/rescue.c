@@ -2,9 +2,11 @@
 
 #include "common/memory.h"
 #include "common/run_dir.h"
+#include "common/text_file.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
@@ -26,13 +28,9 @@ struct header {
 
 static int read_boot_id(struct header *header, struct error *error)
 {
-    int fd = open(BOOT_ID_PATH, O_RDONLY | O_CLOEXEC);
-    ssize_t count = fd < 0 ? -1 : read(fd, header->boot_id, sizeof(header->boot_id));
-    if (count <= 0)
-        error_set(error, "cannot read " BOOT_ID_PATH ": %s; mount /proc", strerror(errno));
-    if (fd >= 0)
-        close(fd);
-    return count > 0 ? 0 : -EIO;
+    AUTO_FREE char *id = read_first_line(BOOT_ID_PATH);
+    snprintf(header->boot_id, sizeof(header->boot_id), "%s", id);
+    return *id ? 0 : FAIL(error, -EIO, "cannot read " BOOT_ID_PATH "; mount /proc");
 }
 
 static bool is_from_this_boot(int fd, const struct header *wanted, struct header *found)
