@@ -245,8 +245,8 @@ SECTIONS = {
     "latency": latency(),
 }
 
-# The devices are slow, so the sections spend their time waiting, and may do so together.
-with ThreadPoolExecutor(len(SECTIONS)) as pool:
+# The devices are slow, so a section needs well under one core.
+with ThreadPoolExecutor(os.cpu_count()) as pool:
     for lines in pool.map(list, [SECTIONS[name] for name in sys.argv[1:] or SECTIONS]):
         print(*lines, sep="\n", flush=True)
 finish()
