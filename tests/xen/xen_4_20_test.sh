@@ -1,4 +1,4 @@
 #!/bin/sh
 exec "$(dirname "$0")/host" trixie \
     'restarts lifecycle block-tap handshake booting' \
-    'files errors weights migration hotplug patches'
+    'files errors vhd weights migration hotplug patches'
