@@ -70,9 +70,10 @@ static int serve(const char *path, const struct device_timing *timing, struct er
     result = nbd_server_start(loop, disks, &server, error);
     if (result == 0)
         result = nbd_server_add_socket(server, "slow", slow.type.prefix, error);
-    while (result == 0)
+    if (result < 0)
+        return result;
+    for (;;)
         loop_turn(loop);
-    return result;
 }
 
 int main(int count, char **arguments)
