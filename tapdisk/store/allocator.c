@@ -8,6 +8,9 @@
 
 #define SURVEYS_PER_CHOICE 8
 
+/* Long, since each read of a bad sector can stall a disk for seconds. */
+#define SHUNNING_TIME (600 * SECOND)
+
 void allocator_init(struct pool *pool)
 {
     list_init(&pool->allocator.pins);
@@ -76,12 +79,40 @@ static void wake_rested_segments(struct pool *pool)
     }
 }
 
+/* Absorbs a failure, unless there are so many that the whole device seems to be failing. */
+static int shun_on_failure(struct pool *pool, struct segment_range range, int result)
+{
+    struct allocator *allocator = &pool->allocator;
+    if (result >= 0 || allocator->shunned_count == SHUNNED_RANGES)
+        return result;
+    allocator->shunned[allocator->shunned_count++] = range;
+    allocator->shunned_until = loop_now(pool->loop) + SHUNNING_TIME;
+    return 0;
+}
+
+static void forgive_shunned(struct pool *pool)
+{
+    struct allocator *allocator = &pool->allocator;
+    for (; allocator->shunned_count > 0; allocator->shunned_count--)
+        allocator_note_free(pool, allocator->shunned[allocator->shunned_count - 1].first,
+                            SEGMENT_BLOCKS);
+}
+
+static bool is_shunned(const struct allocator *allocator, uint64_t segment)
+{
+    for (size_t i = 0; i < allocator->shunned_count; i++)
+        if (segment - allocator->shunned[i].first < allocator->shunned[i].count)
+            return true;
+    return false;
+}
+
 static bool is_taken(const struct allocator *allocator, uint64_t segment)
 {
     for (size_t i = 0; i < allocator->resting_count; i++)
         if (allocator->resting[i].segment == segment)
             return true;
-    return (allocator->data.active && allocator->data.next.segment == segment) ||
+    return is_shunned(allocator, segment) ||
+           (allocator->data.active && allocator->data.next.segment == segment) ||
            (allocator->pages.active && allocator->pages.next.segment == segment);
 }
 
@@ -108,6 +139,15 @@ static struct choice emptiest_of_group(struct pool *pool, uint64_t group, const 
 static uint64_t group_address(const struct pool *pool, uint64_t group)
 {
     return usage_page_address(&pool->layout, group * pool->layout.group_segments);
+}
+
+/* Gives no page if the group has to be shunned. */
+static int get_usage(struct pool *pool, uint64_t group, struct page **usage)
+{
+    uint64_t segments = pool->layout.group_segments;
+    *usage = NULL;
+    return shun_on_failure(pool, (struct segment_range){group * segments, segments},
+                           pager_get(pool, group_address(pool, group), usage));
 }
 
 static bool is_surveyed(const struct pool *pool)
@@ -152,26 +192,34 @@ static int find_emptiest(struct pool *pool, uint32_t least, bool exhaustive, str
         if (estimate < least)
             return 0;
         struct page *usage;
-        int result = pager_get(pool, group_address(pool, group), &usage);
+        int result = get_usage(pool, group, &usage);
         if (result)
             return result;
-        *choice = emptiest_of_group(pool, group, usage);
+        if (usage)
+            *choice = emptiest_of_group(pool, group, usage);
+        else
+            allocator->most_free[group] = 0;
         if (choice->free_blocks >= estimate)
             return 0;
     }
 }
 
-static void open_untouched_segment(struct pool *pool, struct cursor *cursor)
+static int open_untouched_segment(struct pool *pool, struct cursor *cursor)
 {
     const struct layout *layout = &pool->layout;
     uint64_t segment = pool->root->opened_segments;
     if (segment % layout->group_segments == 0)
         page_create(pool, usage_page_address(layout, segment));
+    struct page *usage;
+    int result = get_usage(pool, segment / layout->group_segments, &usage);
+    if (!usage)
+        return result;
     page_create(pool, count_page_address(layout, segment));
     for (uint32_t index = 0; index < SEGMENT_BLOCKS; index += PAGE_FINGERPRINTS)
         page_create(pool, summary_page_address(layout, (struct place){segment, index}));
     PAGE_SET(pool, pool->root_page, pool->root->opened_segments, segment + 1);
     *cursor = (struct cursor){.active = true, .next.segment = segment};
+    return 0;
 }
 
 static int open_used_segment(struct pool *pool, struct cursor *cursor, struct choice choice)
@@ -204,15 +252,19 @@ static int wait_for_freed_blocks(struct pool *pool)
     return step_wait_for_space(pool);
 }
 
+/* The cursor stays inactive if the choice had to be shunned. */
 static int choose_segment(struct pool *pool, struct cursor *cursor)
 {
     struct allocator *allocator = &pool->allocator;
+    if (allocator->shunned_count > 0 && loop_now(pool->loop) >= allocator->shunned_until)
+        forgive_shunned(pool);
     wake_rested_segments(pool);
     survey_ahead(pool);
 
     /* Each cursor may have to rest the segment that it has. */
     bool may_reuse = allocator->resting_count + 2 <= RESTING_SEGMENTS;
-    bool has_untouched = pool->root->opened_segments < pool->layout.segment_count;
+    bool has_untouched = pool->root->opened_segments < pool->layout.segment_count &&
+                         !is_shunned(allocator, pool->root->opened_segments);
 
     /* An empty segment goes before an untouched one, which a thin device has yet to store. Holes
      * go last, since each costs a seek. */
@@ -222,18 +274,22 @@ static int choose_segment(struct pool *pool, struct cursor *cursor)
     if (result)
         return result;
     if (choice.free_blocks > 0)
-        return open_used_segment(pool, cursor, choice);
-    if (has_untouched) {
-        open_untouched_segment(pool, cursor);
-        return 0;
-    }
+        return shun_on_failure(pool, (struct segment_range){choice.segment, 1},
+                               open_used_segment(pool, cursor, choice));
+    if (has_untouched)
+        return open_untouched_segment(pool, cursor);
     struct cursor *other = cursor == &allocator->data ? &allocator->pages : &allocator->data;
     if (other->active) {
         *cursor = *other;
         other->active = false;
         return 0;
     }
-    return allocator->resting_count > 0 ? wait_for_freed_blocks(pool) : -ENOSPC;
+    if (allocator->resting_count > 0)
+        return wait_for_freed_blocks(pool);
+    if (allocator->shunned_count == 0)
+        return -ENOSPC;
+    forgive_shunned(pool); /* the next write may as well try them */
+    return -EIO;
 }
 
 static void leave_segment(struct pool *pool, struct cursor *cursor)
@@ -251,8 +307,10 @@ static void leave_segment(struct pool *pool, struct cursor *cursor)
 static int sweep(struct pool *pool, struct cursor *cursor, struct counted *block)
 {
     int result = space_get(pool, block_address(&pool->layout, cursor->next), block);
+    if (result < 0)
+        leave_segment(pool, cursor);
     if (result)
-        return result;
+        return shun_on_failure(pool, (struct segment_range){cursor->next.segment, 1}, result);
     for (; block->place.index < SEGMENT_BLOCKS; block->place.index++, block->address++) {
         uint32_t word = block->counts->payload.words[block->place.index];
         if (word_use(word) != USE_FREE)
@@ -290,7 +348,7 @@ int allocator_next(struct pool *pool, enum allocation purpose, struct counted *b
     do {
         if (!cursor->active)
             result = choose_segment(pool, cursor);
-        if (!result)
+        if (!result && cursor->active)
             result = sweep(pool, cursor, block);
     } while (!result && !cursor->active);
     return result;

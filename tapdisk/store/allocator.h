@@ -5,12 +5,16 @@
  *
  * A freed block is reused only when the commit that freed it is durable, and when everything that
  * was under way at the time, and may still read or write the block, has dropped its pin.
+ *
+ * Segments whose bookkeeping is damaged or unreadable are shunned for a while, or else the emptiest
+ * would be chosen again and again, and fail every guest's writes.
  */
 #pragma once
 
 #include "tapdisk/store/space.h"
 
 #define RESTING_SEGMENTS 32
+#define SHUNNED_RANGES 16
 
 struct reuse_pin {
     struct list link;
@@ -29,6 +33,11 @@ struct resting_segment {
     uint64_t position;
 };
 
+struct segment_range {
+    uint64_t first;
+    uint64_t count;
+};
+
 struct allocator {
     struct cursor data;
     struct cursor pages;
@@ -36,6 +45,9 @@ struct allocator {
     uint64_t surveyed_groups;
     struct resting_segment resting[RESTING_SEGMENTS];
     size_t resting_count;
+    struct segment_range shunned[SHUNNED_RANGES];
+    size_t shunned_count;
+    uint64_t shunned_until;
     struct list pins; /* oldest first */
     bool starved;
 };

@@ -132,6 +132,60 @@ TEST(a_wrong_count_with_a_good_checksum_is_found)
     assert_intact_and_free(rig);
 }
 
+/* Segments 2 to 10 have been used, and are empty. A group has four. */
+static struct pool_rig *pool_with_empty_segments(void)
+{
+    struct pool_rig *rig = stocked_pool();
+    assert_ok(pool_rig_create(rig, "c", GIB));
+    assert_ok(write_to(rig, "c", 0, (uint64_t)8 * SEGMENT_BLOCKS, 10000));
+    assert_ok(pool_rig_delete(rig, "c"));
+    assert_ok(pool_rig_create(rig, "c", GIB));
+    restart(rig);
+    assert_int_equal(rig->pool->layout.group_segments, 4);
+    assert_int_equal(rig->pool->root->opened_segments, 11);
+    return rig;
+}
+
+TEST(new_data_goes_around_damaged_bookkeeping)
+{
+    for (size_t i = 0; i < 4; i++) {
+        struct pool_rig *rig = pool_with_empty_segments();
+        const struct layout *layout = &rig->pool->layout;
+        const uint64_t addresses[] = {count_page_address(layout, 2), usage_page_address(layout, 4),
+                                      usage_page_address(layout, 8)};
+        if (i < ARRAY_SIZE(addresses))
+            close_and_damage(rig, addresses[i]);
+        else
+            set_count(rig, (struct place){2, 5}, (uint32_t)USE_PRIVATE << USE_SHIFT | 1);
+        assert_ok(pool_rig_open(rig));
+        uint64_t count = (uint64_t)(i == 2 ? 5 : 8) * SEGMENT_BLOCKS + 500;
+        assert_ok(write_to(rig, "c", 0, count, 30000));
+        assert_says(captured_log(), "--repair");
+        assert_ok(pool_rig_close(rig));
+        assert_string_equal(repair(rig).text, "");
+        assert_ok(read_from(rig, "c", 0, count, 30000));
+        assert_intact_and_free(rig);
+    }
+}
+
+TEST(space_that_was_unreadable_for_a_while_is_used_again)
+{
+    struct pool_rig *rig = pool_with_empty_segments();
+    uint64_t room = space_available(rig->pool) - 100;
+    rig->disk.device->fault = (struct sim_fault){
+        .reads = true,
+        .offset = count_page_address(&rig->pool->layout, 2) * BLOCK_BYTES,
+        .length = BLOCK_BYTES,
+    };
+    assert_int_equal(write_to(rig, "c", 0, room, 30000), -EIO);
+    assert_ok(read_from(rig, "c", 0, room - (uint64_t)2 * SEGMENT_BLOCKS, 30000));
+    rig->disk.device->fault = (struct sim_fault){0};
+    run_loop_for(rig->loop, 10 * SECOND);
+    assert_ok(write_to(rig, "c", 0, room, 30000));
+    assert_ok(read_from(rig, "c", 0, room, 30000));
+    check_and_free(rig);
+}
+
 TEST(a_damaged_leaf_loses_its_range_in_every_volume_that_shares_it)
 {
     struct pool_rig *rig = stocked_pool();
@@ -201,6 +255,8 @@ int main(void)
         cmocka_unit_test(either_twin_or_checkpoint_record_may_be_damaged),
         cmocka_unit_test(damaged_counts_usage_and_summaries_are_rebuilt),
         cmocka_unit_test(a_wrong_count_with_a_good_checksum_is_found),
+        cmocka_unit_test(new_data_goes_around_damaged_bookkeeping),
+        cmocka_unit_test(space_that_was_unreadable_for_a_while_is_used_again),
         cmocka_unit_test(a_damaged_leaf_loses_its_range_in_every_volume_that_shares_it),
         cmocka_unit_test(a_count_that_reaches_its_limit_stays_there_and_keeps_the_block),
         cmocka_unit_test(a_map_that_points_past_the_device_fails_its_range_and_can_be_deleted),
