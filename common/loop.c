@@ -26,6 +26,7 @@ struct loop {
     int epoll_fd;
     struct watch alarm;
     uint64_t alarm_due;
+    struct list doorbells;
     uint64_t watches_stopped;
     int event_count;
     struct epoll_event events[EVENTS_PER_TURN];
@@ -44,13 +45,12 @@ struct loop *loop_new(struct clock *clock)
     loop->alarm_due = NEVER;
     list_init(&loop->tasks);
     list_init(&loop->batch_tasks);
+    list_init(&loop->doorbells);
     if (clock)
         return loop;
     loop->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     loop->alarm = (struct watch){hear_alarm, .fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC)};
-    /* Edge-triggered, so that it need not be read. */
-    if (loop->epoll_fd >= 0 && loop->alarm.fd >= 0 &&
-        watch_set(loop, &loop->alarm, EPOLLIN | EPOLLET) == 0)
+    if (loop->epoll_fd >= 0 && loop->alarm.fd >= 0 && watch_doorbell(loop, &loop->alarm) == 0)
         return loop;
     int cause = errno;
     loop_free(loop);
@@ -108,6 +108,17 @@ static void set_alarm(struct loop *loop, uint64_t due)
     }
 }
 
+/* Any event may name a watch that is gone. All but a doorbell's will come again. */
+static int keep_only_doorbells(struct loop *loop, int count)
+{
+    int kept = 0;
+    for (int i = 0; i < count; i++)
+        LIST_EACH (link, &loop->doorbells)
+            if (loop->events[i].data.ptr == CONTAINER_OF(link, struct watch, doorbell_link))
+                loop->events[kept++] = loop->events[i];
+    return kept;
+}
+
 static int wait_for_events(struct loop *loop, uint64_t due)
 {
     uint64_t stopped_before = loop->watches_stopped;
@@ -117,16 +128,12 @@ static int wait_for_events(struct loop *loop, uint64_t due)
     int count = epoll_wait(loop->epoll_fd, loop->events, EVENTS_PER_TURN, due ? -1 : 0);
     if (loop->keeper)
         loop->keeper->after_waiting(loop->keeper);
-    if (loop->watches_stopped == stopped_before)
-        return count;
-
-    /* These events may name a watch that is gone. The others' will come again. */
-    loop->alarm_due = NEVER;
-    return 0;
+    return loop->watches_stopped == stopped_before ? count : keep_only_doorbells(loop, count);
 }
 
 static void serve_descriptors(struct loop *loop, uint64_t due)
 {
+    assert(loop->event_count == 0 && "a watch's callback may not run its own loop");
     loop->event_count = wait_for_events(loop, due);
     for (int i = 0; i < loop->event_count; i++) {
         struct watch *watch = loop->events[i].data.ptr;
@@ -239,12 +246,21 @@ int watch_set(struct loop *loop, struct watch *watch, uint32_t events)
     return 0;
 }
 
+int watch_doorbell(struct loop *loop, struct watch *watch)
+{
+    int result = watch_set(loop, watch, EPOLLIN | EPOLLET);
+    if (result == 0)
+        list_append(&loop->doorbells, &watch->doorbell_link);
+    return result;
+}
+
 void watch_stop(struct loop *loop, struct watch *watch)
 {
     if (!watch->added)
         return;
     epoll_ctl(loop->epoll_fd, EPOLL_CTL_DEL, watch->fd, NULL);
     watch->added = false;
+    list_remove(&watch->doorbell_link);
     loop->watches_stopped++;
     for (int i = 0; i < loop->event_count; i++)
         if (loop->events[i].data.ptr == watch)

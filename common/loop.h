@@ -31,6 +31,7 @@ struct watch {
     int fd;
     uint32_t events;
     bool added;
+    struct list doorbell_link;
 };
 
 /* Lets another thread use the loop and all that is on it, between these two calls. */
@@ -69,6 +70,9 @@ bool timer_is_running(const struct timer *timer);
 
 /* Starts or changes a level-triggered watch of `watch->fd`; `events` are epoll's. */
 MUST_CHECK int watch_set(struct loop *loop, struct watch *watch, uint32_t events);
+
+/* Watches an eventfd or timerfd for each new ring, which saves reading it. */
+MUST_CHECK int watch_doorbell(struct loop *loop, struct watch *watch);
 
 /* Call it before closing the descriptor. The watch may be freed at once, even in a callback. */
 void watch_stop(struct loop *loop, struct watch *watch);

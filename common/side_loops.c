@@ -7,7 +7,6 @@
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
@@ -79,8 +78,7 @@ static struct member *member_new(struct side_loops *family, struct loop *loop)
 {
     struct member *member = NEW(struct member);
     member->doorbell = (struct watch){collect_mail, .fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)};
-    /* Edge-triggered, so that it need not be read. */
-    if (member->doorbell.fd < 0 || watch_set(loop, &member->doorbell, EPOLLIN | EPOLLET) < 0) {
+    if (member->doorbell.fd < 0 || watch_doorbell(loop, &member->doorbell) < 0) {
         if (member->doorbell.fd >= 0)
             close(member->doorbell.fd);
         free(member);

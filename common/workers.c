@@ -6,7 +6,6 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
@@ -49,9 +48,6 @@ static void collect_finished(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct workers *workers = CONTAINER_OF(watch, struct workers, doorbell);
-    eventfd_t rings;
-    eventfd_read(watch->fd, &rings);
-
     struct list finished;
     list_init(&finished);
     pthread_mutex_lock(&workers->lock);
@@ -95,7 +91,7 @@ struct workers *workers_new(struct loop *loop, unsigned thread_count)
     list_init(&workers->waiting);
     list_init(&workers->finished);
 
-    int result = watch_set(loop, &workers->doorbell, EPOLLIN);
+    int result = watch_doorbell(loop, &workers->doorbell);
     if (result == 0)
         result = start_threads(workers, thread_count);
     if (result < 0) {

@@ -8,13 +8,13 @@
  */
 #include "common/memory.h"
 #include "common/workers.h"
+#include "tapdisk/device/aio_events.h"
 #include "tapdisk/device/local_file.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <libaio.h>
 #include <stdlib.h>
-#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -134,11 +134,8 @@ static void collect_completions(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct file_device *device = CONTAINER_OF(watch, struct file_device, completions);
-    eventfd_t rings;
-    eventfd_read(watch->fd, &rings);
-
     struct io_event finished[QUEUE_DEPTH];
-    int count = io_getevents(device->context, 0, QUEUE_DEPTH, finished, &(struct timespec){0});
+    int count = aio_take_events(device->context, finished, QUEUE_DEPTH);
     for (int i = 0; i < count; i++) {
         struct file_io *io = CONTAINER_OF(finished[i].obj, struct file_io, control);
         long result = (long)finished[i].res;
@@ -196,7 +193,7 @@ static int start(struct device *base)
         return -errno;
     if (!device->context)
         return 0;
-    int result = watch_set(base->stage.loop, &device->completions, EPOLLIN);
+    int result = watch_doorbell(base->stage.loop, &device->completions);
     if (result == 0 && !device->file.is_block_device) {
         device->submitter = workers_new(base->stage.loop, 1);
         result = device->submitter ? 0 : -errno;

@@ -117,6 +117,44 @@ TEST(a_watch_stopped_during_a_pause_misses_the_event_that_its_loop_had_fetched)
     stop(&rig);
 }
 
+struct bell {
+    struct watch watch;
+    struct rig *rig;
+};
+
+static void answer_the_bell(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    struct rig *rig = CONTAINER_OF(watch, struct bell, watch)->rig;
+    run_on_main_thread(rig->side, &rig->task);
+}
+
+TEST(a_doorbell_is_heard_though_another_watch_stops_during_the_pause)
+{
+    struct rig rig;
+    start(&rig);
+    rig.task.run = note_answer;
+    struct bell bell = {{answer_the_bell, .fd = eventfd(0, 0)}, &rig};
+    struct watch other = {abort_if_stopped, .fd = eventfd(0, 0)};
+    for (int round = 0; round < ROUNDS; round++) {
+        rig.answered = false;
+        {
+            PAUSE_SIDE_LOOPS(rig.main);
+            assert_int_equal(round ? 0 : watch_doorbell(rig.side, &bell.watch), 0);
+            assert_int_equal(watch_set(rig.side, &other, EPOLLIN), 0);
+            eventfd_write(bell.watch.fd, 1);
+            usleep(10);
+            watch_stop(rig.side, &other);
+        }
+        loop_run_until(rig.main, &rig.answered);
+    }
+    side_loops_stop(rig.family);
+    watch_stop(rig.side, &bell.watch);
+    close(bell.watch.fd);
+    close(other.fd);
+    stop(&rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -124,6 +162,7 @@ int main(void)
             a_timer_set_during_a_pause_wakes_the_side_loop_which_answers_on_the_main_thread),
         cmocka_unit_test(a_pause_finds_a_loop_that_never_sleeps_between_its_tasks),
         cmocka_unit_test(a_watch_stopped_during_a_pause_misses_the_event_that_its_loop_had_fetched),
+        cmocka_unit_test(a_doorbell_is_heard_though_another_watch_stops_during_the_pause),
     };
     return RUN_TESTS(tests);
 }
