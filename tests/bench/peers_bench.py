@@ -23,8 +23,9 @@ from targets import finish, judge
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
 from harness import GIB, KIB, MIB, Host, assert_equal, wait_until  # noqa: E402
 
-SECONDS = float(os.environ.get("BENCH_SECONDS", 1.5))
-ROUNDS = 3
+SECONDS = float(os.environ.get("BENCH_SECONDS", 1))
+ROUNDS = 5
+LOG_MILLISECONDS = 20
 DATA_BYTES = GIB
 PEERS = "nbdkit", "qemu-nbd raw", "qemu-nbd qcow2"
 
@@ -69,18 +70,29 @@ class Server:
         text = (self.host.folder / "report").read_text()
         return json.loads(text[text.index("{"):])["jobs"][0]
 
+    def take_logged_span(self):
+        """fio adds up its jobs' rates as if they ran at once, but the last may start late."""
+        log = self.host.folder / "run_iops.log"
+        times = [int(line.partition(",")[0]) for line in log.read_text().splitlines()]
+        log.unlink()
+        return (max(times) - min(times) + LOG_MILLISECONDS) / 1000
+
     def measure(self, workload, guests):
         part = DATA_BYTES // guests
         jobs = [word for number, uri in enumerate(self.uris(guests))
                 for word in (f"--name={number}", f"--uri={uri}", f"--offset={number * part}")]
+        os.sync()  # no server pays for what another left unflushed
         before = cpu_seconds(self.process)
         report = self.fio(jobs, f"--rw={workload.pattern}", f"--bs={workload.size}",
                           f"--iodepth={workload.depth}", f"--size={part}", "--norandommap",
                           "--time_based", f"--runtime={SECONDS * 1000:.0f}ms",
-                          "--lat_percentiles=1")
+                          "--lat_percentiles=1", "--write_iops_log=run", "--per_job_logs=0",
+                          f"--log_avg_msec={LOG_MILLISECONDS}", "--log_unix_epoch=1")
         spent = cpu_seconds(self.process) - before
         done = report["write" if "write" in workload.pattern else "read"]
-        return Result(done["iops"], done["lat_ns"]["mean"] / 1e3,
+        span = self.take_logged_span()
+        return Result(done["iops"] if guests == 1 else done["total_ios"] / span,
+                      done["lat_ns"]["mean"] / 1e3,
                       done["lat_ns"]["percentile"]["99.000000"] / 1e3,
                       spent * 1e6 / done["total_ios"])
 
@@ -99,10 +111,15 @@ class Tapdisk(Server):
     def uris(self, guests):
         if guests == 1:
             return [self.uri]
-        names = [f"main/guest{number}" for number in range(guests)]
-        for name in set(names) - set(self.host.volumes()):
+        names = {f"main/guest{number}of{guests}" for number in range(guests)}
+        clones = set(self.host.volumes()) - {"main/vm"}
+        for name in clones - names:  # or what they have overwritten would fill the pool
+            self.host.await_idle(name)
+            self.host.ctl("volume", "delete", name)
+        wait_until(lambda: self.host.pool()["deleting_bytes"] == 0, "the space to return")
+        for name in names - clones:
             self.host.ctl("volume", "clone", "main/vm", name)
-        return [self.host.uri(name) for name in names]
+        return [self.host.uri(name) for name in sorted(names)]
 
     def assert_all_data_was_unique(self):
         assert_equal(self.host.pool()["used_bytes"], self.host.pool()["logical_bytes"])
