@@ -45,6 +45,7 @@ class Terminal:
         return self.host.run("tmux", "-u", "-S", self.host.folder / "tmux", *arguments).stdout
 
     def await_text(self, pattern):
+        """A capture may show half a frame, so the pattern must cover all that the caller reads."""
         def screen():
             text = self.tmux("capture-pane", "-p")
             return re.search(pattern, text, re.MULTILINE | re.DOTALL) and text
@@ -100,10 +101,12 @@ def top_fits_80_columns_scrolls_and_outlasts_a_restart(host):
         host.connect(f"main/{name}").pwrite(random_bytes(4 * KIB, 1), 0)
     flood(host, "guest07")
     terminal = Terminal(host, 80, 24)
-    screen = terminal.await_text(r"LIMITED\nguest07 .* 100\.0% +100\.0% +0\.0%$").splitlines()
+    screen = terminal.await_text(
+        r"^main +ok +[\d.]+ MiB +[\d.]+% +25\.0x +ok +\S+ +0 B\n\n"
+        r"GUEST[^\n]*LIMITED\nguest07 [^\n]* 100\.0% +100\.0% +0\.0%\n"
+        r".*^Guests 1-19 of 25\. Arrows scroll, q quits\.\n\Z").splitlines()
     assert_equal([len(screen[line]) for line in (0, 1, 3, 4)], [80] * 4)
-    assert re.fullmatch(r"main +ok +[\d.]+ MiB +[\d.]+% +25\.0x +ok +\S+ +0 B", screen[1]), screen
-    assert_equal(screen[23], "Guests 1-19 of 25. Arrows scroll, q quits.")
+    assert_equal(len(screen), 24)
 
     terminal.tmux("send-keys", "NPage")
     terminal.await_text(r"^数据库数据库数据库\+ +0 B .*\nGuests 7-25 of 25")
