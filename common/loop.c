@@ -11,8 +11,10 @@
 #include <time.h>
 #include <unistd.h>
 
-#define EVENTS_PER_TURN 128
 #define NEVER UINT64_MAX
+
+/* Few, so that many clients' requests do not push each other out of the CPU's caches. */
+#define EVENTS_PER_TURN 4
 
 /* Enough for a request to cross every stage, yet tasks that queue tasks cannot starve I/O. */
 #define TASK_ROUNDS 16

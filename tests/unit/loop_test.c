@@ -71,6 +71,39 @@ TEST(a_stopped_watch_misses_an_event_already_collected)
     loop_free(loop);
 }
 
+struct counted_watch {
+    struct watch watch;
+    int calls;
+};
+
+static void count_call(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    CONTAINER_OF(watch, struct counted_watch, watch)->calls++;
+}
+
+TEST(a_crowd_that_stays_ready_starves_no_watch_and_no_doorbell)
+{
+    struct loop *loop = loop_new(NULL);
+    struct counted_watch crowd[301];
+    struct counted_watch *doorbell = &crowd[300];
+    for (struct counted_watch *each = crowd; each <= doorbell; each++) {
+        *each = (struct counted_watch){.watch = {.ready = count_call, .fd = eventfd(1, 0)}};
+        assert_int_equal(each == doorbell ? watch_doorbell(loop, &each->watch)
+                                          : watch_set(loop, &each->watch, EPOLLIN),
+                         0);
+    }
+    while (crowd[0].calls < 3)
+        loop_turn(loop);
+    for (struct counted_watch *each = crowd; each < doorbell; each++) {
+        assert_in_range(each->calls, 2, 3);
+        close(each->watch.fd);
+    }
+    assert_int_equal(doorbell->calls, 1);
+    close(doorbell->watch.fd);
+    loop_free(loop);
+}
+
 struct endless_task {
     struct task task;
     struct loop *loop;
@@ -117,6 +150,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(timers_fire_when_due_unless_stopped),
         cmocka_unit_test(a_stopped_watch_misses_an_event_already_collected),
+        cmocka_unit_test(a_crowd_that_stays_ready_starves_no_watch_and_no_doorbell),
         cmocka_unit_test(a_job_runs_off_the_loop_and_returns_despite_an_endless_task),
     };
     return RUN_TESTS(tests);
