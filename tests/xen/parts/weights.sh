@@ -25,7 +25,7 @@ measure_reads() { # READS
 expect_shares() { # PV-WEIGHT PVH-WEIGHT
     wait_until weight_is pv "$1"
     wait_until weight_is pvh "$2"
-    measure_reads 150
+    measure_reads 100
     measure_reads 600
     percent=$((100 * pv_read * $2 / (pvh_read * $1)))
     echo "weights $1:$2; bytes read $pv_read:$pvh_read, which is $percent% of that ratio"
