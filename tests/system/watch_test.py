@@ -102,7 +102,7 @@ def top_fits_80_columns_scrolls_and_outlasts_a_restart(host):
     flood(host, "guest07")
     terminal = Terminal(host, 80, 24)
     screen = terminal.await_text(
-        r"^main +ok +[\d.]+ MiB +[\d.]+% +25\.0x +ok +\S+ +0 B\n\n"
+        r"\A[^\n]*\nmain +ok +[\d.]+ MiB +[\d.]+% +25\.0x +ok +\S+ +0 B\n\n"
         r"GUEST[^\n]*LIMITED\nguest07 [^\n]* 100\.0% +100\.0% +0\.0%\n"
         r".*^Guests 1-19 of 25\. Arrows scroll, q quits\.\n\Z").splitlines()
     assert_equal([len(screen[line]) for line in (0, 1, 3, 4)], [80] * 4)
