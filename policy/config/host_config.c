@@ -176,17 +176,21 @@ static void read_pool(struct host_config *config, const struct field *field)
         BACKING,
         CACHE,
         DEDUP,
+        DEFRAG,
+        DISCARD,
         MEMORY,
         STORAGE,
         THREAD,
         KEY_COUNT
     };
     static const char *const keys[KEY_COUNT + 1] = {
-        [BACKING] = "backing", [CACHE] = "cache",     [DEDUP] = "dedup",
-        [MEMORY] = "memory",   [STORAGE] = "storage", [THREAD] = "thread",
+        [BACKING] = "backing", [CACHE] = "cache",   [DEDUP] = "dedup",     [DEFRAG] = "defrag",
+        [DISCARD] = "discard", [MEMORY] = "memory", [STORAGE] = "storage", [THREAD] = "thread",
     };
     static const char *const threads[] = {
         [THREAD_AUTO] = "auto", [THREAD_OWN] = "own", [THREAD_MAIN] = "main", NULL};
+    static const char *const defrags[] = {[DEFRAG_AUTO] = "auto", [DEFRAG_OFF] = "off", NULL};
+    static const char *const discards[] = {[DISCARD_ON] = "on", [DISCARD_OFF] = "off", NULL};
     static const struct number_rule memory = {parse_size, POOL_MIN_MEMORY, TIB, "16MiB to 1TiB"};
 
     struct pool_config *pool = &config->pools[config->pool_count++];
@@ -202,6 +206,8 @@ static void read_pool(struct host_config *config, const struct field *field)
     pool->backing = read_device(config, &fields[BACKING]);
     pool->storage = read_storage(&fields[STORAGE]);
     pool->thread = field_choice(&fields[THREAD], threads);
+    pool->settings.defrag = field_choice(&fields[DEFRAG], defrags);
+    pool->settings.discard = field_choice(&fields[DISCARD], discards);
     pool->settings.memory = POOL_DEFAULT_MEMORY;
     field_number(&fields[MEMORY], &memory, &pool->settings.memory);
     read_cache(config, &fields[CACHE], pool);
@@ -327,6 +333,10 @@ const char *pool_config_difference(const struct pool_config *a, const struct poo
     if (a->settings.chunking != b->settings.chunking ||
         a->settings.index_bytes != b->settings.index_bytes)
         return "dedup";
+    if (a->settings.defrag != b->settings.defrag)
+        return "defrag";
+    if (a->settings.discard != b->settings.discard)
+        return "discard";
     if (texts_differ(a->cache_device, b->cache_device) ||
         (a->cache_device && !cache_settings_are_alike(&a->settings.cache, &b->settings.cache)))
         return "cache";

@@ -17,6 +17,16 @@ enum chunking {
     CHUNKING_OFF,
 };
 
+enum defrag_mode {
+    DEFRAG_AUTO,
+    DEFRAG_OFF, /* data moves only when an admin asks for it */
+};
+
+enum discard_mode {
+    DISCARD_ON,
+    DISCARD_OFF,
+};
+
 enum cache_mode {
     CACHE_WRITE_BEHIND,
     CACHE_WRITE_THROUGH,
@@ -48,5 +58,7 @@ struct pool_settings {
     uint64_t memory;
     enum chunking chunking;
     uint64_t index_bytes; /* the dedup index's part of `memory`, or 0 for the default */
+    enum defrag_mode defrag;
+    enum discard_mode discard;
     struct cache_settings cache;
 };

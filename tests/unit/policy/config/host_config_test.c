@@ -17,6 +17,8 @@ TEST(every_key_is_read_and_the_rest_have_defaults)
                                        "    cache: {device: ssd.img, mode: write-through}\n"
                                        "    dedup: {chunking: off, index: 1G}\n"
                                        "    memory: 1.5G\n"
+                                       "    defrag: off\n"
+                                       "    discard: off\n"
                                        "    storage: san\n"
                                        "  007: {backing: /dev/sdb}\n"
                                        "images: {/mnt/nfs: {storage: filer},\n"
@@ -31,12 +33,16 @@ TEST(every_key_is_read_and_the_rest_have_defaults)
     assert_int_equal(pool->settings.chunking, CHUNKING_OFF);
     assert_int_equal(pool->settings.memory, 3 * GIB / 2);
     assert_int_equal(pool->settings.index_bytes, GIB);
+    assert_int_equal(pool->settings.defrag, DEFRAG_OFF);
+    assert_int_equal(pool->settings.discard, DISCARD_OFF);
 
     pool = host_config_find_pool(config, "007");
     assert_string_equal(pool->backing, "/dev/sdb");
     assert_null(pool->cache_device);
     assert_int_equal(pool->settings.chunking, CHUNKING_HYBRID);
     assert_int_equal(pool->settings.memory, POOL_DEFAULT_MEMORY);
+    assert_int_equal(pool->settings.defrag, DEFRAG_AUTO);
+    assert_int_equal(pool->settings.discard, DISCARD_ON);
     assert_null(host_config_find_pool(config, "7"));
     assert_string_equal(config->images[0].folder, "/mnt/nfs");
     assert_string_equal(host_config_find_storage(config, "/mnt/nfs/a.img"), "filer");
@@ -62,6 +68,8 @@ TEST(each_mistake_gets_one_line_that_names_it)
          "\"write-through\"?"},
         {"pools: {main: {backing: a, memory: 512}}", "512 is out of range; use 16MiB"},
         {"pools: {main: {backing: ~/disk}}", "write the whole path"},
+        {"pools: {main: {backing: a, defrag: on}}", "auto"},
+        {"pools: {main: {backing: a, discard: false}}", "off"},
         {"pools: {a/b: {backing: a}}", "\"a/b\" cannot name a pool"},
         {"images: {nfs: {storage: x}}", "\"nfs\" under images"},
     };
