@@ -17,6 +17,7 @@
 
 #include "common/memory.h"
 #include "policy/sched/device_profile.h"
+#include "policy/sched/seek_cost.h"
 #include "tapdisk/sched/turn_order.h"
 
 #include <assert.h>
@@ -51,6 +52,7 @@ struct scheduler {
     struct loop *loop;
     struct turn_order order;
     struct device_profile profile;
+    struct seek_cost seek_cost;
     struct task dispatch;
     struct timer timer;
     uint64_t now;
@@ -329,6 +331,7 @@ struct scheduler *scheduler_new(struct loop *loop)
     list_init(&scheduler->in_flight);
     turn_order_init(&scheduler->order);
     device_profile_init(&scheduler->profile);
+    seek_cost_init(&scheduler->seek_cost);
     return scheduler;
 }
 
@@ -372,6 +375,9 @@ static void leave_place(struct scheduler *scheduler, struct turn *turn)
     if (scheduler->solo == turn) {
         scheduler->sampled_at = scheduler->now;
         device_profile_note_solo(&scheduler->profile, &access, scheduler->now - turn->granted_at);
+        if (turn->kind == TURN_READ && turn->seeks)
+            seek_cost_note_read(&scheduler->seek_cost, turn->bytes,
+                                scheduler->now - turn->granted_at);
         scheduler->latency = device_profile_latency(&scheduler->profile, &access);
         end_probe(scheduler);
     }
@@ -450,6 +456,11 @@ void scheduler_add_usage(struct scheduler *scheduler, const char *storage,
     advance_time(scheduler);
     turn_order_add_usage(&scheduler->order, storage, scheduler->backlog_time, report,
                          scheduler->now);
+}
+
+uint64_t scheduler_seek_bytes(const struct scheduler *scheduler)
+{
+    return scheduler->seek_cost.bytes;
 }
 
 void scheduler_get_status(const struct scheduler *scheduler, struct scheduler_status *status)

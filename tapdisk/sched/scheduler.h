@@ -64,6 +64,12 @@ void scheduler_begin_round(struct scheduler *scheduler, const char *storage,
 void scheduler_add_usage(struct scheduler *scheduler, const char *storage,
                          struct service_quotas *report);
 
+/*
+ * How many bytes the device could have moved in the time that one more request elsewhere costs it:
+ * about a megabyte on a hard disk, and a few KiB on an SSD. A shorter gap is best read through.
+ */
+uint64_t scheduler_seek_bytes(const struct scheduler *scheduler);
+
 struct scheduler_status {
     unsigned depth;
     uint64_t bytes_per_second; /* when the device was last saturated, or 0 */
