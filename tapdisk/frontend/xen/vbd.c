@@ -94,19 +94,19 @@ struct vbd {
 
 static void advance(struct vbd *vbd);
 
-static struct loop *loop_of(const struct vbd *vbd)
+static struct loop *vbd_loop(const struct vbd *vbd)
 {
     return vbd->host->blkif.loop;
 }
 
-static bool has_rings(const struct vbd *vbd)
+static bool vbd_has_rings(const struct vbd *vbd)
 {
     return vbd->state == VBD_SERVING || vbd->state == VBD_HELD;
 }
 
-static bool may_log(struct vbd *vbd)
+static bool vbd_may_log(struct vbd *vbd)
 {
-    return log_limit_allows(&vbd->log_limit, loop_now(loop_of(vbd)));
+    return log_limit_allows(&vbd->log_limit, loop_now(vbd_loop(vbd)));
 }
 
 static char *describe(const struct vbd *vbd)
@@ -118,11 +118,11 @@ static char *describe(const struct vbd *vbd)
 static void report(struct vbd *vbd, const char *problem)
 {
     AUTO_FREE char *name = describe(vbd);
-    if (may_log(vbd))
+    if (vbd_may_log(vbd))
         log_error("%s: %s", name, problem);
 }
 
-static void refresh(struct vbd *vbd)
+static void vbd_refresh(struct vbd *vbd)
 {
     vbd->stale = true;
     advance(vbd);
@@ -131,12 +131,12 @@ static void refresh(struct vbd *vbd)
 static void end_step(struct vbd *vbd)
 {
     vbd->busy = false;
-    refresh(vbd);
+    vbd_refresh(vbd);
 }
 
 static void read_again_in(struct vbd *vbd, uint64_t delay)
 {
-    timer_start(loop_of(vbd), &vbd->delay, delay);
+    timer_start(vbd_loop(vbd), &vbd->delay, delay);
     vbd->stale = true;
 }
 
@@ -157,7 +157,7 @@ static bool job_failed(struct vbd *vbd)
 {
     if (vbd->job_result == 0)
         return false;
-    if (may_log(vbd))
+    if (vbd_may_log(vbd))
         log_error("xenstore: %s: %s", vbd->address.path, strerror(-vbd->job_result));
     retry_later(vbd);
     return true;
@@ -196,7 +196,7 @@ static void begin_handshake(struct vbd *vbd)
     AUTO_FREE char *listing = format_string("/sys/bus/xen-backend/devices/vbd3-%u-%" PRIu32,
                                             vbd->address.domain, vbd->address.device);
     if (access(listing, F_OK) < 0 &&
-        loop_now(loop_of(vbd)) - vbd->discovered_at < KERNEL_PATIENCE) {
+        loop_now(vbd_loop(vbd)) - vbd->discovered_at < KERNEL_PATIENCE) {
         read_again_in(vbd, POLL_TIME);
         return;
     }
@@ -240,14 +240,14 @@ static void announce_size(struct vbd *vbd)
 
 static void note_resize(struct disk *disk)
 {
-    refresh(disk->owner);
+    vbd_refresh(disk->owner);
 }
 
 static bool describe_ring(struct disk *disk, struct ring_stats *stats)
 {
     const struct vbd *vbd = disk->owner;
     *stats = vbd->stats;
-    return has_rings(vbd);
+    return vbd_has_rings(vbd);
 }
 
 static void target_opened(struct disk_opening *opening)
@@ -305,7 +305,7 @@ static void close_target(struct vbd *vbd)
  * A guest that has stopped here may be running elsewhere, and a late write would land on top of its
  * newer ones. The requests are kept: after a failed migration the guest goes on waiting for them.
  */
-static void hold_if_domain_stopped(struct vbd *vbd)
+static void vbd_hold_if_domain_stopped(struct vbd *vbd)
 {
     enum domain_state state = domain_state_of(vbd->host->domain_states, vbd->address.domain);
     bool was_held = vbd->state == VBD_HELD;
@@ -315,9 +315,9 @@ static void hold_if_domain_stopped(struct vbd *vbd)
     if (state != DOMAIN_SUSPENDED)
         return;
     /* No event tells of a resumption. */
-    timer_start(loop_of(vbd), &vbd->resumption, POLL_TIME);
+    timer_start(vbd_loop(vbd), &vbd->resumption, POLL_TIME);
     /* Not describe(): the store thread may have the view. */
-    if (!was_held && may_log(vbd))
+    if (!was_held && vbd_may_log(vbd))
         log_info("%s: guest %s (domain %u) is suspended, so its requests wait", vbd->target,
                  vbd->domain_name, vbd->address.domain);
 }
@@ -325,17 +325,17 @@ static void hold_if_domain_stopped(struct vbd *vbd)
 static void follow_domain(struct vbd *vbd)
 {
     bool was_held = vbd->state == VBD_HELD;
-    hold_if_domain_stopped(vbd);
+    vbd_hold_if_domain_stopped(vbd);
     if (was_held && vbd->state == VBD_SERVING)
-        refresh(vbd);
+        vbd_refresh(vbd);
 }
 
-static void check_for_resumption(struct timer *timer)
+static void vbd_check_for_resumption(struct timer *timer)
 {
     follow_domain(CONTAINER_OF(timer, struct vbd, resumption));
 }
 
-static bool is_serving_requests(const struct vbd *vbd)
+static bool vbd_is_serving_requests(const struct vbd *vbd)
 {
     return vbd->state == VBD_HELD ? blkif_is_at_disk(vbd->blkif) : !blkif_is_idle(vbd->blkif);
 }
@@ -344,14 +344,15 @@ static bool is_serving_requests(const struct vbd *vbd)
  * After a reboot or a migration to this host, the guest's last domain may still have writes at the
  * disk. They must not land on top of the new domain's.
  */
-static bool earlier_domain_is_writing(const struct vbd *vbd)
+static bool vbd_earlier_domain_is_writing(const struct vbd *vbd)
 {
     LIST_EACH (link, &vbd->host->vbds) {
         const struct vbd *other = CONTAINER_OF(link, struct vbd, link);
         if (other != vbd && other->disk && !other->disk->read_only &&
             other->address.device == vbd->address.device &&
             strcmp(other->machine, vbd->machine) == 0 &&
-            (other->state == VBD_DRAINING || (has_rings(other) && is_serving_requests(other))))
+            (other->state == VBD_DRAINING ||
+             (vbd_has_rings(other) && vbd_is_serving_requests(other))))
             return true;
     }
     return false;
@@ -383,7 +384,7 @@ static bool map_rings(struct vbd *vbd, const char *outcome)
         unlink(vbd->ledger_path);
         return false;
     }
-    if (may_log(vbd))
+    if (vbd_may_log(vbd))
         log_info("%s: %s %s; queues: %u, pages in each: %u", name, outcome, vbd->target,
                  layout->queue_count, 1U << layout->ring_order);
     vbd->layout = vbd->view.layout;
@@ -420,8 +421,8 @@ static void rings_released(struct task *task)
 {
     struct vbd *vbd = CONTAINER_OF(task, struct vbd, disconnected);
     vbd->state = VBD_OPEN;
-    timer_stop(loop_of(vbd), &vbd->delay);
-    refresh(vbd);
+    timer_stop(vbd_loop(vbd), &vbd->delay);
+    vbd_refresh(vbd);
 }
 
 static void release_rings(struct vbd *vbd, void (*release)(struct blkif *, struct task *))
@@ -430,15 +431,15 @@ static void release_rings(struct vbd *vbd, void (*release)(struct blkif *, struc
     vbd->blkif = NULL;
     free(vbd->layout);
     vbd->layout = NULL;
-    timer_stop(loop_of(vbd), &vbd->resumption);
+    timer_stop(vbd_loop(vbd), &vbd->resumption);
     vbd->state = VBD_DRAINING;
-    vbd->draining_since = loop_now(loop_of(vbd));
+    vbd->draining_since = loop_now(vbd_loop(vbd));
 }
 
 /* A paused minor keeps its requests until the remove script runs, and that waits for state 6. */
 static void step_draining(struct vbd *vbd)
 {
-    if (loop_now(loop_of(vbd)) - vbd->draining_since < DRAIN_PATIENCE)
+    if (loop_now(vbd_loop(vbd)) - vbd->draining_since < DRAIN_PATIENCE)
         read_again_in(vbd, RETRY_TIME);
     else if (vbd->view.claimed && !vbd->view.online)
         switch_state(vbd, XENBUS_CLOSED);
@@ -477,10 +478,10 @@ static void drop_rings(struct vbd *vbd)
 static void step_connected(struct vbd *vbd)
 {
     const struct xenbus_view *view = &vbd->view;
-    hold_if_domain_stopped(vbd);
+    vbd_hold_if_domain_stopped(vbd);
     /* On a detach Linux closes with requests in flight, and would wait for them for ever. */
     if (view->frontend_state == XENBUS_CLOSED && view->state == XENBUS_CLOSING &&
-        is_serving_requests(vbd)) {
+        vbd_is_serving_requests(vbd)) {
         read_again_in(vbd, POLL_TIME);
         return;
     }
@@ -515,7 +516,7 @@ static void follow_frontend(struct vbd *vbd)
         break;
     case XENBUS_INITIALISED:
     case XENBUS_CONNECTED:
-        if (earlier_domain_is_writing(vbd))
+        if (vbd_earlier_domain_is_writing(vbd))
             read_again_in(vbd, POLL_TIME);
         else
             connect_rings(vbd);
@@ -570,7 +571,7 @@ static void follow_name(struct vbd *vbd)
 static void vbd_free(struct vbd *vbd)
 {
     close_target(vbd);
-    timer_stop(loop_of(vbd), &vbd->delay);
+    timer_stop(vbd_loop(vbd), &vbd->delay);
     list_remove(&vbd->link);
     xenbus_view_clear(&vbd->view);
     xenbus_watches_clear(&vbd->watches);
@@ -608,7 +609,7 @@ static void nodes_read(struct job *job)
 
     if (vbd->state == VBD_DRAINING) {
         step_draining(vbd);
-    } else if (has_rings(vbd)) {
+    } else if (vbd_has_rings(vbd)) {
         step_connected(vbd);
     } else if (vbd->view.claimed) {
         step_unconnected(vbd);
@@ -621,13 +622,13 @@ static void nodes_read(struct job *job)
 
 static void start_reading(struct vbd *vbd)
 {
-    uint64_t now = loop_now(loop_of(vbd));
+    uint64_t now = loop_now(vbd_loop(vbd));
     if (now - vbd->second_started >= SECOND) {
         vbd->second_started = now;
         vbd->readings = 0;
     }
     if (++vbd->readings > READINGS_PER_SECOND) {
-        timer_start(loop_of(vbd), &vbd->delay, vbd->second_started + SECOND - now);
+        timer_start(vbd_loop(vbd), &vbd->delay, vbd->second_started + SECOND - now);
         return;
     }
     vbd->stale = false;
@@ -643,7 +644,7 @@ static void advance(struct vbd *vbd)
     if (!vbd->host->blkif.stopping) {
         if (vbd->stale && !timer_is_running(&vbd->delay))
             start_reading(vbd);
-    } else if (has_rings(vbd)) {
+    } else if (vbd_has_rings(vbd)) {
         release_rings(vbd, blkif_suspend);
     } else if (vbd->state != VBD_DRAINING) {
         vbd_free(vbd);
@@ -660,7 +661,7 @@ void vbd_discover(struct vbd_host *host, const struct xenbus_address *address)
     LIST_EACH (link, &host->vbds) {
         struct vbd *known = CONTAINER_OF(link, struct vbd, link);
         if (strcmp(known->address.path, address->path) == 0) {
-            refresh(known);
+            vbd_refresh(known);
             return;
         }
     }
@@ -675,10 +676,10 @@ void vbd_discover(struct vbd_host *host, const struct xenbus_address *address)
     vbd->stats = (struct ring_stats){.domain = address->domain, .device = address->device};
     vbd->discovered_at = loop_now(host->blkif.loop);
     vbd->delay.fire = end_delay;
-    vbd->resumption.fire = check_for_resumption;
+    vbd->resumption.fire = vbd_check_for_resumption;
     vbd->disconnected.run = rings_released;
     list_append(&host->vbds, &vbd->link);
-    refresh(vbd);
+    vbd_refresh(vbd);
 }
 
 void vbd_refresh_under(struct vbd_host *host, const char *path)
@@ -688,7 +689,7 @@ void vbd_refresh_under(struct vbd_host *host, const char *path)
         struct vbd *vbd = CONTAINER_OF(link, struct vbd, link);
         const char *own = vbd->address.path;
         if (strncmp(own, path, length) == 0 && (own[length] == '\0' || own[length] == '/'))
-            refresh(vbd);
+            vbd_refresh(vbd);
     }
 }
 
@@ -696,7 +697,7 @@ void vbd_hold_stopped_domains(struct vbd_host *host)
 {
     LIST_EACH (link, &host->vbds) {
         struct vbd *vbd = CONTAINER_OF(link, struct vbd, link);
-        if (has_rings(vbd))
+        if (vbd_has_rings(vbd))
             follow_domain(vbd);
     }
 }
