@@ -26,6 +26,7 @@
 
 #include "common/memory.h"
 #include "tapdisk/frontend/xen/offer.h"
+#include "tapdisk/frontend/xen/vbd_hold.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -35,7 +36,6 @@
 #include <unistd.h>
 
 #define RETRY_TIME SECOND
-#define POLL_TIME (50 * MILLISECOND)
 
 /* The toolstack waits ten seconds for each of states 2 and 6. */
 #define KERNEL_PATIENCE (2 * SECOND)
@@ -44,70 +44,7 @@
 /* A handshake takes about twenty. More is a guest flooding xenstore. */
 #define READINGS_PER_SECOND 50
 
-enum vbd_state {
-    VBD_CLOSED,
-    VBD_OPEN,     /* it has its `disk` */
-    VBD_SERVING,  /* and its `blkif` */
-    VBD_HELD,     /* the domain does not run, so its requests wait */
-    VBD_DRAINING, /* the rings are gone, but the disk still has their requests */
-};
-
-struct vbd {
-    struct vbd_host *host;
-    struct list link;
-    struct xenbus_address address;
-    char *ledger_path;
-    char *export_name;
-    struct log_limit log_limit;
-    struct ring_stats stats;
-    struct xentop_counters *xentop;
-    uint64_t discovered_at;
-
-    bool busy; /* with a job or an opening */
-    bool stale;
-    struct timer delay;
-    uint64_t second_started;
-    unsigned readings;
-
-    /* The store thread has these while `job` is out. */
-    struct job job;
-    int job_result;
-    bool wants_layout;
-    struct xenbus_watches watches;
-    struct xenbus_view view;
-    struct xenbus_update update;
-
-    enum vbd_state state;
-    struct disk_opening opening;
-    struct disk *disk;
-    char *target;
-    char *domain_name;
-    char *machine;
-    struct blkif *blkif;
-    struct blkif_layout *layout; /* of `blkif` */
-    struct timer resumption;
-    bool announced;        /* hotplug-status has said that this opening succeeded */
-    bool frontend_went_on; /* past state 3, with these rings */
-    uint64_t draining_since;
-    struct task disconnected;
-};
-
 static void advance(struct vbd *vbd);
-
-static struct loop *vbd_loop(const struct vbd *vbd)
-{
-    return vbd->host->blkif.loop;
-}
-
-static bool vbd_has_rings(const struct vbd *vbd)
-{
-    return vbd->state == VBD_SERVING || vbd->state == VBD_HELD;
-}
-
-static bool vbd_may_log(struct vbd *vbd)
-{
-    return log_limit_allows(&vbd->log_limit, loop_now(vbd_loop(vbd)));
-}
 
 static char *describe(const struct vbd *vbd)
 {
@@ -122,7 +59,7 @@ static void report(struct vbd *vbd, const char *problem)
         log_error("%s: %s", name, problem);
 }
 
-static void vbd_refresh(struct vbd *vbd)
+void vbd_refresh(struct vbd *vbd)
 {
     vbd->stale = true;
     advance(vbd);
@@ -299,63 +236,6 @@ static void close_target(struct vbd *vbd)
     vbd->disk = NULL;
     vbd->target = vbd->domain_name = vbd->machine = NULL;
     vbd->announced = false;
-}
-
-/*
- * A guest that has stopped here may be running elsewhere, and a late write would land on top of its
- * newer ones. The requests are kept: after a failed migration the guest goes on waiting for them.
- */
-static void vbd_hold_if_domain_stopped(struct vbd *vbd)
-{
-    enum domain_state state = domain_state_of(vbd->host->domain_states, vbd->address.domain);
-    bool was_held = vbd->state == VBD_HELD;
-    vbd->state = state == DOMAIN_RUNNING ? VBD_SERVING : VBD_HELD;
-    if (vbd->state == VBD_HELD && !was_held)
-        blkif_hold(vbd->blkif);
-    if (state != DOMAIN_SUSPENDED)
-        return;
-    /* No event tells of a resumption. */
-    timer_start(vbd_loop(vbd), &vbd->resumption, POLL_TIME);
-    /* Not describe(): the store thread may have the view. */
-    if (!was_held && vbd_may_log(vbd))
-        log_info("%s: guest %s (domain %u) is suspended, so its requests wait", vbd->target,
-                 vbd->domain_name, vbd->address.domain);
-}
-
-static void follow_domain(struct vbd *vbd)
-{
-    bool was_held = vbd->state == VBD_HELD;
-    vbd_hold_if_domain_stopped(vbd);
-    if (was_held && vbd->state == VBD_SERVING)
-        vbd_refresh(vbd);
-}
-
-static void vbd_check_for_resumption(struct timer *timer)
-{
-    follow_domain(CONTAINER_OF(timer, struct vbd, resumption));
-}
-
-static bool vbd_is_serving_requests(const struct vbd *vbd)
-{
-    return vbd->state == VBD_HELD ? blkif_is_at_disk(vbd->blkif) : !blkif_is_idle(vbd->blkif);
-}
-
-/*
- * After a reboot or a migration to this host, the guest's last domain may still have writes at the
- * disk. They must not land on top of the new domain's.
- */
-static bool vbd_earlier_domain_is_writing(const struct vbd *vbd)
-{
-    LIST_EACH (link, &vbd->host->vbds) {
-        const struct vbd *other = CONTAINER_OF(link, struct vbd, link);
-        if (other != vbd && other->disk && !other->disk->read_only &&
-            other->address.device == vbd->address.device &&
-            strcmp(other->machine, vbd->machine) == 0 &&
-            (other->state == VBD_DRAINING ||
-             (vbd_has_rings(other) && vbd_is_serving_requests(other))))
-            return true;
-    }
-    return false;
 }
 
 /* `outcome` is for the log. A failure is left in the view's `layout_error`. */
@@ -690,15 +570,6 @@ void vbd_refresh_under(struct vbd_host *host, const char *path)
         const char *own = vbd->address.path;
         if (strncmp(own, path, length) == 0 && (own[length] == '\0' || own[length] == '/'))
             vbd_refresh(vbd);
-    }
-}
-
-void vbd_hold_stopped_domains(struct vbd_host *host)
-{
-    LIST_EACH (link, &host->vbds) {
-        struct vbd *vbd = CONTAINER_OF(link, struct vbd, link);
-        if (vbd_has_rings(vbd))
-            follow_domain(vbd);
     }
 }
 
