@@ -9,13 +9,13 @@ Name sections (writes, appends, storm, scan) to run only those.
 import json
 import random
 import re
+import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
-from flash import count_erases  # noqa: E402
-from harness import GIB, KIB, MIB, Host  # noqa: E402
+from harness import BIN_DIR, GIB, KIB, MIB, Host  # noqa: E402
 from targets import finish, judge  # noqa: E402
 
 BLOCK = 4 * KIB
@@ -29,6 +29,13 @@ def show(name, value, unit, least=None, most=None):
     target = f"at least {least}" if least else f"at most {most}" if most else ""
     target += judge(name, not (least and value < least or most and value > most))
     print(f"  {name:<58} {value:>10.2f} {unit:<9} {target}".rstrip(), flush=True)
+
+
+def count_erases(size, requests):
+    """On the flash model, which starts full. A request is a kind, an offset and a length."""
+    lines = "".join(f"{kind} {offset} {length}\n" for kind, offset, length in requests)
+    return int(subprocess.check_output([BIN_DIR.parent / "tests/bench/flash_erases", str(size)],
+                                       input=lines, text=True))
 
 
 def fio(host, *jobs):
