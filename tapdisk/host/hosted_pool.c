@@ -239,6 +239,8 @@ static int open_rescue(struct hosted_pool *hosted, struct rescue_search *search,
 {
     struct pool_setup *setup = &hosted->setup;
     struct rescue_file *rescue = &hosted->rescue;
+    *search = (struct rescue_search){
+        .own = rescue, .setup = setup, .device = device_facts(hosted->backing)->identity.text};
     int result = hosted->lineage ? rescue_file_open(rescue, setup->name,
                                                     pool_rescue_bytes(&setup->settings), error)
                                  : rescue_search_begin(search, error);
@@ -249,32 +251,49 @@ static int open_rescue(struct hosted_pool *hosted, struct rescue_search *search,
     return result;
 }
 
-/* Opens the pool, or checks it if there is a `check`. The rescue file stays open with the pool. */
-static int recover_pool(struct hosted_pool *hosted, struct pool_check *check, struct error *error)
+/* Unless the pool is closed cleanly, what an earlier process left may still be needed. */
+static void leave_rescue_as_found(struct hosted_pool *hosted)
+{
+    rescue_file_close(&hosted->rescue, !hosted->rescue.is_fresh);
+}
+
+/* The rescue file stays open with the pool. */
+static int open_pool(struct hosted_pool *hosted, struct error *error)
 {
     struct pool_setup *setup = &hosted->setup;
     AUTO_FREE const char **names = list_pool_names(hosted);
     setup->pool_names = names;
-    struct rescue_search search = {.own = &hosted->rescue,
-                                   .setup = setup,
-                                   .device = device_facts(hosted->backing)->identity.text};
+    struct rescue_search search;
     int result = open_rescue(hosted, &search, error);
     if (result < 0)
         return result;
     if (hosted->lineage)
         result = pool_check_lineage(setup, hosted->lineage, error);
     if (result == 0)
-        result = check ? pool_check(setup, check, error) : pool_open(setup, &hosted->pool, error);
+        result = pool_open(setup, &hosted->pool, error);
     rescue_search_end(&search, result == 0);
-    /* Unless the pool is closed cleanly, what an earlier process left may still be needed. */
-    if (result < 0 || check)
-        rescue_file_close(&hosted->rescue, !hosted->rescue.is_fresh);
+    if (result < 0)
+        leave_rescue_as_found(hosted);
+    return result;
+}
+
+static int check_pool(struct hosted_pool *hosted, struct pool_check *check, struct error *error)
+{
+    AUTO_FREE const char **names = list_pool_names(hosted);
+    hosted->setup.pool_names = names;
+    struct rescue_search search;
+    int result = open_rescue(hosted, &search, error);
+    if (result < 0)
+        return result;
+    result = pool_check(&hosted->setup, check, error);
+    rescue_search_end(&search, result == 0);
+    leave_rescue_as_found(hosted);
     return result;
 }
 
 static int open_on_devices(struct hosted_pool *hosted, struct error *error)
 {
-    int result = recover_pool(hosted, NULL, error);
+    int result = open_pool(hosted, error);
     if (result < 0)
         return close_devices(hosted, result, error);
     if (!pool_uses_cache_device(hosted->pool))
@@ -293,7 +312,7 @@ int hosted_pool_open(struct hosted_pool *hosted, struct error *error)
 int hosted_pool_check(struct hosted_pool *hosted, struct pool_check *check, struct error *error)
 {
     int result = open_devices(hosted, false, error);
-    return close_devices(hosted, result < 0 ? result : recover_pool(hosted, check, error), error);
+    return close_devices(hosted, result < 0 ? result : check_pool(hosted, check, error), error);
 }
 
 int hosted_pool_close(struct hosted_pool *hosted, struct error *error)

@@ -48,8 +48,7 @@ MUST_CHECK int hosted_pool_open(struct hosted_pool *hosted, struct error *error)
 /* Releases everything, even on failure. */
 MUST_CHECK int hosted_pool_close(struct hosted_pool *hosted, struct error *error);
 
-/* While the backing device hangs, the pool's backlog holds up no other that shares its scheduler.
- */
+/* While the backing device hangs, the pool's backlog holds up no other on its scheduler. */
 void hosted_pool_note_stall(struct hosted_pool *hosted, bool has_stalled);
 
 /* Whether a flush makes the open pool's writes durable. If not, `why` says so. */
