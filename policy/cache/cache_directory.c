@@ -31,6 +31,12 @@
 /* Coarse ticks keep a large cache's 32-bit times from wrapping soon. */
 #define MAX_TICKS_PER_CACHE 65536
 
+enum chunk_state {
+    CHUNK_UNSEALED,
+    CHUNK_SEALED,
+    CHUNK_RENAMED, /* sealed, and some of its keys have changed since */
+};
+
 struct lane {
     uint32_t chunk; /* or NO_CHUNK */
     uint32_t used;
@@ -56,6 +62,7 @@ struct directory {
     struct list *buffer_links;
     uint32_t buffer_slots;
 
+    uint8_t *chunk_states;
     uint32_t *free_chunks;
     uint32_t free_count;
     uint32_t *sealed_chunks;
@@ -106,6 +113,7 @@ struct directory *directory_new(const struct directory_setup *setup)
         list_append(&directory->buffer_order, &directory->buffer_links[i]);
     page_table_init(&directory->table, directory->ssd_slots + directory->buffer_slots);
 
+    directory->chunk_states = allocate_zeroed(setup->chunk_count, sizeof(uint8_t));
     directory->free_chunks = allocate_zeroed(setup->chunk_count, sizeof(uint32_t));
     directory->sealed_chunks = allocate_zeroed(setup->chunk_count, sizeof(uint32_t));
     directory->lent_count = setup->chunk_count;
@@ -121,6 +129,7 @@ void directory_free(struct directory *directory)
     page_table_release(&directory->table);
     ghost_release(&directory->ghost);
     free(directory->buffer_links);
+    free(directory->chunk_states);
     free(directory->free_chunks);
     free(directory->sealed_chunks);
     free(directory->survivors);
@@ -181,6 +190,35 @@ void directory_outdate(struct directory *directory, uint64_t key)
         directory_forget(directory, slot);
     struct ghost_memory unused;
     ghost_take(&directory->ghost, key, directory->accesses, &unused);
+}
+
+bool directory_rename(struct directory *directory, uint64_t key, uint64_t new_key)
+{
+    uint32_t slot = directory_find(directory, key);
+    if (slot == NO_SLOT)
+        return ghost_rename(&directory->ghost, key, new_key,
+                            directory->uses_bri ? directory->accesses : directory->larc_misses);
+
+    /* It may have been read under its new key already, but the older page has the history. */
+    directory_outdate(directory, new_key);
+    struct bri_history history = directory->table.entries[slot].history;
+    page_table_remove(&directory->table, slot);
+    page_table_insert(&directory->table, slot, new_key, history);
+    uint32_t chunk = slot / directory->setup.chunk_slots;
+    if (slot < directory->ssd_slots && directory->chunk_states[chunk] == CHUNK_SEALED)
+        directory->chunk_states[chunk] = CHUNK_RENAMED;
+    return true;
+}
+
+uint32_t directory_take_renamed_chunk(struct directory *directory, uint32_t first)
+{
+    for (uint32_t chunk = first; chunk < directory->setup.chunk_count; chunk++) {
+        if (directory->chunk_states[chunk] == CHUNK_RENAMED) {
+            directory->chunk_states[chunk] = CHUNK_SEALED;
+            return chunk;
+        }
+    }
+    return NO_CHUNK;
 }
 
 static void remember(struct directory *directory, uint64_t key, const struct bri_history *history)
@@ -250,6 +288,7 @@ static uint32_t take_victim(struct directory *directory)
     }
     uint32_t victim = directory->sealed_chunks[best];
     directory->sealed_chunks[best] = directory->sealed_chunks[--directory->sealed_count];
+    directory->chunk_states[victim] = CHUNK_UNSEALED;
     return victim;
 }
 
@@ -321,6 +360,12 @@ void directory_return_chunk(struct directory *directory, uint32_t chunk)
     directory->free_chunks[directory->free_count++] = chunk;
 }
 
+static void add_sealed(struct directory *directory, uint32_t chunk)
+{
+    directory->sealed_chunks[directory->sealed_count++] = chunk;
+    directory->chunk_states[chunk] = CHUNK_SEALED;
+}
+
 void directory_load_chunk(struct directory *directory, uint32_t chunk, const uint64_t *keys)
 {
     /* Their past is unknown, so they rank as pages that barely earned their place. */
@@ -335,13 +380,13 @@ void directory_load_chunk(struct directory *directory, uint32_t chunk, const uin
         directory->ssd_pages++;
     }
     directory->lent_count--;
-    directory->sealed_chunks[directory->sealed_count++] = chunk;
+    add_sealed(directory, chunk);
 }
 
 static uint32_t seal(struct directory *directory, struct lane *lane)
 {
     uint32_t chunk = lane->chunk;
-    directory->sealed_chunks[directory->sealed_count++] = chunk;
+    add_sealed(directory, chunk);
     lane->chunk = NO_CHUNK;
     return chunk;
 }

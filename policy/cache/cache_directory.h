@@ -73,6 +73,13 @@ void directory_forget(struct directory *directory, uint32_t slot);
 /* Makes the key a stranger again, as if its page had been given another. */
 void directory_outdate(struct directory *directory, uint64_t key);
 
+/* Gives a page, or the memory of one, a new key. Returns whether there was either. */
+bool directory_rename(struct directory *directory, uint64_t key, uint64_t new_key);
+
+/* The first sealed chunk from `first` on whose keys were renamed since it was last named, if any.
+ */
+uint32_t directory_take_renamed_chunk(struct directory *directory, uint32_t first);
+
 struct page_access {
     uint64_t key;
     uint32_t guest;

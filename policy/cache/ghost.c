@@ -73,6 +73,15 @@ bool ghost_take(struct ghost *ghost, uint64_t key, uint64_t now, struct ghost_me
     return false;
 }
 
+bool ghost_rename(struct ghost *ghost, uint64_t key, uint64_t new_key, uint64_t now)
+{
+    struct ghost_memory memory;
+    if (!ghost_take(ghost, key, now, &memory))
+        return false;
+    ghost_remember(ghost, new_key, now, memory);
+    return true;
+}
+
 double larc_adapt_length(double length, uint32_t cache_pages, bool hit)
 {
     double size = cache_pages;

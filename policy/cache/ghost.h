@@ -30,5 +30,8 @@ void ghost_remember(struct ghost *ghost, uint64_t key, uint64_t now, struct ghos
 /* Finds and removes the key. */
 bool ghost_take(struct ghost *ghost, uint64_t key, uint64_t now, struct ghost_memory *memory);
 
+/* Gives the key's memory to another key. Returns false if it has none. */
+bool ghost_rename(struct ghost *ghost, uint64_t key, uint64_t new_key, uint64_t now);
+
 /* LARC's rule: the queue's length grows with each miss and shrinks with each hit. */
 double larc_adapt_length(double length, uint32_t cache_pages, bool hit);

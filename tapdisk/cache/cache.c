@@ -33,6 +33,12 @@ void cache_read(struct cache *cache, struct block_read *read)
     reader_submit(&cache->reader, read);
 }
 
+void cache_follow(struct cache *cache, uint64_t old_address, uint64_t new_address,
+                  uint64_t checksum)
+{
+    reader_follow(&cache->reader, old_address, new_address, checksum);
+}
+
 struct intent_stream *intent_stream_open(struct cache *cache)
 {
     return intents_open_stream(&cache->intents);

@@ -137,6 +137,10 @@ struct block_read {
 /* Nothing reads these addresses on this read's behalf once it is done. */
 void cache_read(struct cache *cache, struct block_read *read);
 
+/* Says that a stored block has moved. What is known of it stays, under its new address. */
+void cache_follow(struct cache *cache, uint64_t old_address, uint64_t new_address,
+                  uint64_t checksum);
+
 struct intent {
     uint64_t sequence; /* the store's number for the change */
     uint64_t volume;

@@ -252,7 +252,7 @@ static void retire_if_idle(struct timer *timer)
 {
     struct transition *transition = CONTAINER_OF(timer, struct transition, timer);
     struct cache *cache = transition->call->cache;
-    if (cache->reader.active_reads > 0 || !ssd_is_idle(&cache->ssd) ||
+    if (!list_is_empty(&cache->reader.jobs) || !ssd_is_idle(&cache->ssd) ||
         !intents_are_idle(&cache->intents)) {
         timer_start(cache->ssd.stage->loop, timer, RETIREMENT_POLL);
         return;
@@ -267,5 +267,6 @@ void cache_retire(struct cache_call *call)
     *transition = (struct transition){.call = call, .timer.fire = retire_if_idle};
     call->result = 0;
     ssd_abandon(&call->cache->ssd);
+    pages_abandon(&call->cache->pages);
     timer_start(call->cache->ssd.stage->loop, &transition->timer, 0);
 }

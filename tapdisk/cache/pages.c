@@ -5,9 +5,15 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* A defrag renames a chunk's pages one by one, over hours. Waiting lets one write cover many. */
+#define REVISION_DELAY (1800 * SECOND)
+#define REVISION_BATCH 32
+#define REVISION_PAUSE (10 * MILLISECOND)
+
 /* An evicted chunk's survivors, while they are read back. Until then they are misses. */
 struct salvage {
     struct pages *pages;
+    struct list link;
     uint32_t count;
     struct survivor survivors[];
 };
@@ -49,6 +55,48 @@ static void write_summary(struct pages *pages, uint32_t chunk)
     ssd_flush_soon(ssd);
 }
 
+/* Returns false once it has passed the last chunk. */
+static bool revise_some_summaries(struct pages *pages)
+{
+    for (unsigned i = 0; i < REVISION_BATCH; i++) {
+        uint32_t chunk = directory_take_renamed_chunk(pages->directory, pages->next_to_revise);
+        if (chunk == NO_CHUNK || pages->ssd->failed) {
+            pages->next_to_revise = 0;
+            return false;
+        }
+        write_summary(pages, chunk);
+        pages->next_to_revise = chunk + 1;
+    }
+    return true;
+}
+
+static void revise(struct timer *timer)
+{
+    struct pages *pages = CONTAINER_OF(timer, struct pages, revision);
+    if (pages->next_to_revise == 0)
+        pages->has_new_moves = false;
+    if (ssd_is_busy(pages->ssd) || revise_some_summaries(pages))
+        timer_start(pages->ssd->stage->loop, timer, REVISION_PAUSE);
+    else if (pages->has_new_moves)
+        timer_start(pages->ssd->stage->loop, timer, REVISION_DELAY);
+}
+
+bool pages_rename(struct pages *pages, uint64_t key, uint64_t new_key)
+{
+    if (!directory_rename(pages->directory, key, new_key))
+        return false;
+    LIST_EACH (link, &pages->salvages) {
+        struct salvage *salvage = CONTAINER_OF(link, struct salvage, link);
+        for (uint32_t i = 0; i < salvage->count; i++)
+            if (salvage->survivors[i].key == key)
+                salvage->survivors[i].key = new_key;
+    }
+    pages->has_new_moves = true;
+    if (!timer_is_running(&pages->revision))
+        timer_start(pages->ssd->stage->loop, &pages->revision, REVISION_DELAY);
+    return true;
+}
+
 static void store(struct pages *pages, uint32_t slot, const void *data)
 {
     if (slot == NO_SLOT)
@@ -80,6 +128,7 @@ static void restore_survivors(void *context, const void *data)
         store(salvage->pages, directory_restore(salvage->pages->directory, survivor),
               (const char *)data + offset);
     }
+    list_remove(&salvage->link);
     free(salvage);
 }
 
@@ -90,6 +139,7 @@ static void save_survivors(void *context, uint32_t chunk, const struct survivor 
     struct salvage *salvage = allocate_zeroed(1, sizeof(*salvage) + count * sizeof(*survivors));
     salvage->pages = context;
     salvage->count = count;
+    list_append(&salvage->pages->salvages, &salvage->link);
     memcpy(salvage->survivors, survivors, count * sizeof(*survivors));
     ssd_read(salvage->pages->ssd, (struct record_place){chunk, survivors[0].page},
              survivors[count - 1].page - survivors[0].page + 1, restore_survivors, salvage);
@@ -98,6 +148,8 @@ static void save_survivors(void *context, uint32_t chunk, const struct survivor 
 void pages_start(struct pages *pages, struct ssd *ssd, const struct cache_settings *settings)
 {
     pages->ssd = ssd;
+    pages->revision.fire = revise;
+    list_init(&pages->salvages);
     pages->directory = directory_new(&(struct directory_setup){
         .settings = *settings,
         .chunk_count = ssd->geometry.chunk_count,
@@ -108,9 +160,18 @@ void pages_start(struct pages *pages, struct ssd *ssd, const struct cache_settin
     pages->buffer = reallocate(NULL, directory_buffer_slots(pages->directory), BLOCK_BYTES);
 }
 
+void pages_abandon(struct pages *pages)
+{
+    timer_stop(pages->ssd->stage->loop, &pages->revision);
+}
+
 void pages_stop(struct pages *pages)
 {
-    ssd_wait_idle(pages->ssd);
+    pages_abandon(pages);
+    pages->next_to_revise = 0;
+    do
+        ssd_wait_idle(pages->ssd);
+    while (revise_some_summaries(pages));
     for (uint32_t chunk; (chunk = directory_seal_open_chunk(pages->directory)) != NO_CHUNK;)
         write_summary(pages, chunk);
     ssd_wait_idle(pages->ssd);

@@ -37,6 +37,7 @@ struct wanted {
 struct read_job {
     struct reader *reader;
     struct block_read *read;
+    struct list link;
     struct task task;
     uint32_t remaining;
     bool may_bridge;
@@ -185,16 +186,16 @@ static struct fetch *fetch_new(struct wanted *first, uint32_t count, uint64_t of
     return fetch;
 }
 
-static struct list *bucket_of(const struct wanted *wanted)
+static struct list *bucket_of(struct reader *reader, uint64_t key)
 {
-    return &wanted->job->reader->misses[wanted->access.key % READER_BUCKETS];
+    return &reader->misses[key % READER_BUCKETS];
 }
 
-static struct wanted *find_leader(const struct wanted *wanted)
+static struct wanted *find_leader(struct reader *reader, uint64_t key)
 {
-    LIST_EACH (link, bucket_of(wanted)) {
+    LIST_EACH (link, bucket_of(reader, key)) {
         struct wanted *leader = CONTAINER_OF(link, struct wanted, link);
-        if (leader->access.key == wanted->access.key)
+        if (leader->access.key == key)
             return leader;
     }
     return NULL;
@@ -210,7 +211,7 @@ static uint32_t read_from_disk(struct wanted *first, uint32_t limit)
         struct wanted *wanted = &first[count];
         wanted->leads = wanted->source == FROM_DISK;
         if (wanted->leads)
-            list_append(bucket_of(wanted), &wanted->link);
+            list_append(bucket_of(wanted->job->reader, wanted->access.key), &wanted->link);
         wanted->source = UNDER_WAY;
     }
     uint64_t offset = (first->job->read->address + index_of(first)) * BLOCK_BYTES;
@@ -262,7 +263,7 @@ static void choose_sources(struct read_job *job)
             pages->ssd->failed ? NO_SLOT : directory_find(pages->directory, wanted->access.key);
         if (wanted->slot != NO_SLOT) {
             wanted->source = FROM_CACHE;
-        } else if (find_leader(wanted)) {
+        } else if (find_leader(job->reader, wanted->access.key)) {
             wanted->source = FROM_LEADER;
         } else {
             wanted->source = FROM_DISK;
@@ -287,7 +288,7 @@ static void start_unplanned(struct read_job *job)
             count = read_from_disk(wanted, limit);
         } else if (wanted->source == FROM_LEADER) {
             wanted->source = UNDER_WAY;
-            list_append(&find_leader(wanted)->followers, &wanted->link);
+            list_append(&find_leader(job->reader, wanted->access.key)->followers, &wanted->link);
         }
     }
 }
@@ -300,7 +301,7 @@ static void advance(struct task *task)
         return;
     }
     struct block_read *read = job->read;
-    job->reader->active_reads--;
+    list_remove(&job->link);
     free(job);
     read->done(read);
 }
@@ -308,7 +309,7 @@ static void advance(struct task *task)
 void reader_submit(struct reader *reader, struct block_read *read)
 {
     struct read_job *job = allocate_zeroed(1, sizeof(*job) + read->count * sizeof(struct wanted));
-    reader->active_reads++;
+    list_append(&reader->jobs, &job->link);
     job->reader = reader;
     job->read = read;
     job->task.run = advance;
@@ -330,10 +331,32 @@ void reader_submit(struct reader *reader, struct block_read *read)
     start_unplanned(job);
 }
 
+/* Reads under way still use the old address, but leave what they find under the new key. */
+void reader_follow(struct reader *reader, uint64_t address, uint64_t new_address, uint64_t checksum)
+{
+    uint64_t key = directory_key(address, checksum);
+    uint64_t new_key = directory_key(new_address, checksum);
+    struct wanted *leader = find_leader(reader, key);
+    if (key == new_key || (!pages_rename(reader->pages, key, new_key) && !leader))
+        return;
+    LIST_EACH (link, &reader->jobs) {
+        struct read_job *job = CONTAINER_OF(link, struct read_job, link);
+        uint64_t index = address - job->read->address;
+        if (index < job->read->count && job->blocks[index].access.key == key)
+            job->blocks[index].access.key = new_key;
+    }
+    if (leader) {
+        leader->access.key = new_key;
+        list_remove(&leader->link);
+        list_append(bucket_of(reader, new_key), &leader->link);
+    }
+}
+
 void reader_start(struct reader *reader, struct pages *pages, const struct cache_setup *setup)
 {
     reader->pages = pages;
     reader->disk = setup->disk;
+    list_init(&reader->jobs);
     streams_init(&reader->streams, &setup->settings);
     for (size_t i = 0; i < READER_BUCKETS; i++)
         list_init(&reader->misses[i]);

@@ -22,6 +22,13 @@ struct cache *cache_binding_cache(const struct cache_binding *binding)
     return binding->cache;
 }
 
+void cache_binding_follow(struct cache_binding *binding, uint64_t old_address, uint64_t new_address,
+                          uint64_t checksum)
+{
+    if (binding->cache)
+        cache_follow(binding->cache, old_address, new_address, checksum);
+}
+
 static bool has_started(const struct cache_binding *binding)
 {
     return binding->state != BINDING_STARTING && binding->state != BINDING_REPLAYING;

@@ -39,6 +39,10 @@ void cache_binding_close(struct cache_binding *binding);
 void cache_binding_note_commit(struct cache_binding *binding);
 void cache_binding_get_status(const struct cache_binding *binding, struct cache_status *status);
 
+/* Says that a block of data has moved, so that it stays cached. It never blocks. */
+void cache_binding_follow(struct cache_binding *binding, uint64_t old_address, uint64_t new_address,
+                          uint64_t checksum);
+
 /* NULL unless its device is in use, working or not. */
 struct cache *cache_binding_cache(const struct cache_binding *binding);
 
