@@ -63,6 +63,7 @@ struct request {
 
     /* Whichever stage holds the request may queue it on `task.link`. */
     struct task task;
+    uint64_t reached_volume_at; /* set by a pool's volume, and 0 again once that has answered */
 };
 
 struct stage;

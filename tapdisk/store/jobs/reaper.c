@@ -8,7 +8,6 @@
 
 #define LEAVES_PER_TURN 256
 #define TURN_TIME (40 * MILLISECOND)
-#define REST_PER_WORK 150
 
 /* It does not rest while less of the pool than this is free. */
 #define SCARCE_PERCENT 10
@@ -170,7 +169,7 @@ static bool is_urgent(const struct background_job *job)
 
 void reaper_start(struct reaper *reaper)
 {
-    static const struct job_kind deleting = {"delete", resume, REST_PER_WORK, is_urgent};
+    static const struct job_kind deleting = {"delete", resume, true, is_urgent};
     if (job_is_running(&reaper->job) || !has_work(reaper))
         return;
     reaper->progress.done_bytes = 0;
@@ -182,6 +181,7 @@ void reaper_start(struct reaper *reaper)
 void reaper_stop(struct reaper *reaper)
 {
     reaper->is_stopped = true;
+    job_hurry(&reaper->job);
     while (job_is_running(&reaper->job))
         loop_turn(reaper->jobs->loop);
     timer_stop(reaper->jobs->loop, &reaper->retry);

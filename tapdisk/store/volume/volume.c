@@ -25,6 +25,7 @@ struct volume_set *volume_set_new(struct catalog *catalog, struct dedup *dedup,
         .loop = catalog->backing->loop,
         .owner = {sizeof(struct volume), adopt},
         .on_deletion = on_deletion,
+        .interference.loop = catalog->backing->loop,
     };
     catalog->owner = &set->owner;
     list_init(&set->draft_waiters);
@@ -42,9 +43,9 @@ struct cache_binding *volume_set_binding(struct volume_set *set)
     return &set->binding;
 }
 
-uint64_t volume_set_last_request(const struct volume_set *set)
+struct interference *volume_set_interference(struct volume_set *set)
 {
-    return set->last_request;
+    return &set->interference;
 }
 
 struct volume *volume_of(struct catalog_entry *entry)
@@ -87,6 +88,12 @@ int volume_change_size(struct volume *volume, uint64_t size_bytes)
     return 0;
 }
 
+static void answer(struct volume *volume, struct request *request, int result)
+{
+    interference_note_answer(&volume->set->interference, volume->record->id, request);
+    stage_complete(&volume->stage, request, result);
+}
+
 struct volume_flush {
     struct volume *volume;
     struct request *request;
@@ -97,8 +104,8 @@ struct volume_flush {
 static void finish_flush(struct task *task)
 {
     struct volume_flush *flush = CONTAINER_OF(task, struct volume_flush, committed);
-    stage_complete(&flush->volume->stage, flush->request,
-                   backing_has_failed(flush->volume->set->backing) ? -EIO : 0);
+    answer(flush->volume, flush->request,
+           backing_has_failed(flush->volume->set->backing) ? -EIO : 0);
     free(flush);
 }
 
@@ -117,7 +124,7 @@ static void volume_flush(struct volume *volume, struct request *request)
     struct volume_set *set = volume->set;
     if (backing_has_failed(set->backing) ||
         volume->last_change <= journal_durable_changes(set->txn)) {
-        stage_complete(&volume->stage, request, backing_has_failed(set->backing) ? -EIO : 0);
+        answer(volume, request, backing_has_failed(set->backing) ? -EIO : 0);
         return;
     }
     struct volume_flush *flush = NEW(struct volume_flush);
@@ -138,13 +145,13 @@ void volume_complete(struct volume *volume, struct request *request, int result)
     if (result == 0 && request->flags & REQUEST_FUA && request_changes_data(request))
         volume_flush(volume, request);
     else
-        stage_complete(&volume->stage, request, result == -EBADMSG ? -EIO : result);
+        answer(volume, request, result == -EBADMSG ? -EIO : result);
 }
 
 static void submit(struct stage *stage, struct request *request)
 {
     struct volume *volume = CONTAINER_OF(stage, struct volume, stage);
-    volume->set->last_request = loop_now(stage->loop);
+    interference_note_request(&volume->set->interference, request);
     switch (request->kind) {
     case REQUEST_READ:
         volume_read(volume, request);

@@ -3,6 +3,7 @@
 
 #include "tapdisk/store/dedup/dedup.h"
 #include "tapdisk/store/map/catalog.h"
+#include "tapdisk/store/volume/interference.h"
 
 struct cache_binding;
 struct volume_set;
@@ -13,9 +14,7 @@ struct volume_set *volume_set_new(struct catalog *catalog, struct dedup *dedup,
 void volume_set_free(struct volume_set *set);
 
 struct cache_binding *volume_set_binding(struct volume_set *set);
-
-/* When a guest last made a request. */
-uint64_t volume_set_last_request(const struct volume_set *set);
+struct interference *volume_set_interference(struct volume_set *set);
 
 /* These pass NULL on. */
 struct volume *volume_of(struct catalog_entry *entry);

@@ -49,7 +49,7 @@ struct volume_set {
     struct catalog_owner owner;
     struct cache_binding binding;
     struct callback on_deletion;
-    uint64_t last_request;
+    struct interference interference;
     struct list draft_waiters; /* operations, for a draft to be closed */
 };
 
