@@ -17,7 +17,6 @@
 
 #include "common/memory.h"
 #include "policy/sched/device_profile.h"
-#include "policy/sched/seek_cost.h"
 #include "tapdisk/sched/turn_order.h"
 
 #include <assert.h>
@@ -31,6 +30,7 @@
 #define PROBE_SPACING_MIN_TIME (5.0 * MILLISECOND)
 #define PROBE_PATIENCE 4
 #define PROBE_MIN_PATIENCE (20.0 * MILLISECOND)
+#define SURVEY_TURN_TIME (25.0 * MILLISECOND)
 
 #define OVERDUE_MIN_TIME (1.0 * SECOND)
 #define OVERDUE_LATENCIES 16
@@ -186,7 +186,7 @@ static uint64_t probe_over_at(struct scheduler *scheduler, const struct turn *tu
     bool may_wait =
         turn->kind != TURN_APPEND && turn->flow->outstanding > 1 && scheduler->stalled_pools == 0;
     if (scheduler->probe == PROBE_NONE) {
-        if (!is_due || !may_wait)
+        if (!(is_due && may_wait) && !turn->is_survey)
             return 0;
         start_probe_step(scheduler, PROBE_DRAINING,
                          scheduler->latency +
@@ -221,7 +221,8 @@ static void occupy_place(struct scheduler *scheduler, struct turn *turn)
     struct access access = access_of(turn);
     scheduler->latency = device_profile_latency(&scheduler->profile, &access);
     if (scheduler->probe == PROBE_DRAINING)
-        start_probe_step(scheduler, PROBE_ALONE, scheduler->latency);
+        start_probe_step(scheduler, PROBE_ALONE,
+                         turn->is_survey ? SURVEY_TURN_TIME : scheduler->latency);
 
     /* More turns of a guest whose image hangs would only fill the places again. */
     if (turn->flow->stuck == 0) {
@@ -372,6 +373,11 @@ static void leave_place(struct scheduler *scheduler, struct turn *turn)
     struct access access = access_of(turn);
     list_remove(&turn->link);
     scheduler->in_flight_count--;
+    if (turn->is_survey) {
+        if (scheduler->probe == PROBE_ALONE)
+            end_probe(scheduler);
+        return;
+    }
     if (scheduler->solo == turn) {
         scheduler->sampled_at = scheduler->now;
         device_profile_note_solo(&scheduler->profile, &access, scheduler->now - turn->granted_at);
@@ -461,6 +467,17 @@ void scheduler_add_usage(struct scheduler *scheduler, const char *storage,
 uint64_t scheduler_seek_bytes(const struct scheduler *scheduler)
 {
     return scheduler->seek_cost.bytes;
+}
+
+bool scheduler_knows_seek_bytes(const struct scheduler *scheduler)
+{
+    return scheduler->seek_cost.is_surveyed;
+}
+
+void scheduler_note_survey(struct scheduler *scheduler, struct timed_burst scattered,
+                           struct timed_burst streamed)
+{
+    seek_cost_note_survey(&scheduler->seek_cost, scattered, streamed);
 }
 
 void scheduler_get_status(const struct scheduler *scheduler, struct scheduler_status *status)

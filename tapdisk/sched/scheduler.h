@@ -2,6 +2,7 @@
 #pragma once
 
 #include "policy/cluster/service_quota.h"
+#include "policy/sched/seek_cost.h"
 #include "tapdisk/sched/guest.h"
 #include "tapdisk/stage.h"
 
@@ -19,11 +20,14 @@ struct turn { /* NOLINT(clang-analyzer-optin.performance.Padding): the caller's 
     struct guest *guest; /* NULL for background work, which gets a small share */
     enum turn_kind kind;
     uint64_t bytes;
-    uint64_t offset; /* optional: a guest keeps the device for a slice while its turns adjoin */
+    uint64_t gap_bytes; /* of those, how many are read only to save a seek: they cost only time */
+    uint64_t offset;    /* optional: a guest keeps the device for a slice while its turns adjoin */
     void (*granted)(struct turn *turn);
 
     /* Optional. A withdrawn turn is granted for nothing, and must not be used. */
     const atomic_bool *withdrawn;
+
+    bool is_survey; /* it times requests of its own, and needs the device to itself */
 
     struct list link;
     struct flow *flow;
@@ -69,6 +73,11 @@ void scheduler_add_usage(struct scheduler *scheduler, const char *storage,
  * about a megabyte on a hard disk, and a few KiB on an SSD. A shorter gap is best read through.
  */
 uint64_t scheduler_seek_bytes(const struct scheduler *scheduler);
+
+/* Until a survey (seek_survey.h) has run, the figure is an estimate from whatever was read. */
+bool scheduler_knows_seek_bytes(const struct scheduler *scheduler);
+void scheduler_note_survey(struct scheduler *scheduler, struct timed_burst scattered,
+                           struct timed_burst streamed);
 
 struct scheduler_status {
     unsigned depth;

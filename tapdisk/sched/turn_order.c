@@ -309,6 +309,12 @@ uint64_t turn_order_opens_at(const struct turn_order *order)
     return (uint64_t)(reserve && reserve->tag < gate->tag ? reserve->tag : gate->tag);
 }
 
+/* What the guest gets from the turn. */
+static uint64_t useful_bytes(const struct turn *turn)
+{
+    return turn->kind == TURN_COMMAND ? BLOCK_BYTES : turn->bytes - turn->gap_bytes;
+}
+
 /* Every turn counts toward the reserve, so a guest gets the greater of share and reserve. */
 static void advance_reserve(struct turn_order *order, struct flow *flow, const struct turn *turn,
                             uint64_t now)
@@ -316,10 +322,8 @@ static void advance_reserve(struct turn_order *order, struct flow *flow, const s
     uint64_t step = UINT64_MAX;
     if (flow->claim.reserve_iops)
         step = SECOND / flow->claim.reserve_iops;
-    if (flow->claim.reserve_bandwidth) {
-        uint64_t bytes = turn->kind == TURN_COMMAND ? BLOCK_BYTES : turn->bytes;
-        step = min_u64(step, bytes * SECOND / flow->claim.reserve_bandwidth);
-    }
+    if (flow->claim.reserve_bandwidth)
+        step = min_u64(step, useful_bytes(turn) * SECOND / flow->claim.reserve_bandwidth);
     fair_tag earliest = (fair_tag)now - RESERVE_HORIZON;
     fair_tag latest = (fair_tag)now + RESERVE_HORIZON;
     fair_tag due = flow->by_reserve.tag;
@@ -334,7 +338,7 @@ static double charge_for(struct turn_order *order, const struct turn *turn, doub
 {
     if (!turn->guest || turn->kind == TURN_COMMAND || turn->bytes == 0)
         return mots_mean_charge(&order->mots, time);
-    return mots_charge(&order->mots, &turn->flow->mots, time, turn->bytes, now);
+    return mots_charge(&order->mots, &turn->flow->mots, time, useful_bytes(turn), now);
 }
 
 static void start_slice(struct turn_order *order, struct flow *flow, double seek_time)
@@ -375,7 +379,7 @@ void turn_order_take(struct turn_order *order, struct turn *turn, double time, d
         fair_queue_charge(&group->flows, &flow->by_weight, charge);
         fair_queue_charge(&order->services, &group->by_share, charge);
     }
-    turn->paid = is_shut(group, now) ? 0 : turn->kind == TURN_COMMAND ? BLOCK_BYTES : turn->bytes;
+    turn->paid = is_shut(group, now) ? 0 : useful_bytes(turn);
     gate_advance(&group->gate, now);
     gate_pay(&group->gate, turn->paid);
     group->has_appended |= turn->kind == TURN_APPEND;
