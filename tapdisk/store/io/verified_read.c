@@ -10,14 +10,20 @@ void *verified_read_data(const struct verified_read *read)
     return (uint8_t *)read->data + (size_t)read->next * BLOCK_BYTES;
 }
 
+bool block_is_page_of(const struct backing *backing, const struct metadata_block *block,
+                      uint64_t address)
+{
+    return block_is_sound(&backing->superblock.secret, block, KIND_PAGE) &&
+           block->header.place == address;
+}
+
 static bool is_sound(const struct verified_read *read)
 {
     const struct checksum_secret *secret = &read->backing->superblock.secret;
     const struct metadata_block *block = verified_read_data(read);
     if (read->kind == READ_DATA)
         return checksum_keyed(secret, block, BLOCK_BYTES) == read->checksums[read->next];
-    return block_is_sound(secret, block, KIND_PAGE) &&
-           block->header.place == read->address + read->next;
+    return block_is_page_of(read->backing, block, read->address + read->next);
 }
 
 static void submit(struct verified_read *read, uint32_t count,

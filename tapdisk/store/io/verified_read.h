@@ -35,6 +35,9 @@ struct verified_read {
     struct timer pause;
 };
 
+bool block_is_page_of(const struct backing *backing, const struct metadata_block *block,
+                      uint64_t address);
+
 void verified_read_start(struct verified_read *read);
 
 /* These two may call `done` at once. The first is for a run that the cache has read. */

@@ -59,6 +59,7 @@ static void adopt_record(struct request *request)
     txn->backing->record = txn->checkpointer.record;
     if (txn->backing->layout.segment_count != txn->backing->record.segment_count) {
         txn->backing->layout.segment_count = txn->backing->record.segment_count;
+        pager_forget_from(txn, layout_device_bytes(&txn->backing->layout) / BLOCK_BYTES);
         txn->listener.grown(txn->listener.context);
     }
     end_checkpoint(txn);
@@ -87,8 +88,10 @@ static void write_record(struct request *request)
     for (uint64_t i = 0; i < checkpointer->page_count; i++) {
         uint64_t address = checkpointer->pages[i].header.place;
         struct page *page = pager_find(txn, address);
-        if (page)
+        if (page && page->being_written) {
+            txn->copies.note_written(txn->copies.context, &checkpointer->pages[i]);
             pager_end_writing(txn, page);
+        }
         if (address - txn->backing->layout.root_address < ROOT_COPIES)
             checkpointer->record.root_checkpoints[address - txn->backing->layout.root_address] =
                 checkpointer->record.number;
@@ -99,7 +102,11 @@ static void write_record(struct request *request)
         tail = min_u64(tail, CONTAINER_OF(txn->pager.dirty.next, struct page, link)->dirtied_at);
     checkpointer->record.journal_tail = tail;
     checkpointer->record.journal_head = txn->journal.durable_position;
-    checkpointer->record.segment_count = checkpointer->segment_count;
+    if (txn->root->opened_segments > checkpointer->segment_count)
+        checkpointer->segment_count = checkpointer->record.segment_count;
+    if (checkpointer->segment_count > checkpointer->record.segment_count ||
+        tail >= checkpointer->shrinks_from)
+        checkpointer->record.segment_count = checkpointer->segment_count;
     checkpoint_encode(txn->backing, &checkpointer->record, checkpointer->pages);
     submit(txn, REQUEST_WRITE, CHECKPOINT_ADDRESS, 1, write_spare_record);
 }
@@ -399,6 +406,18 @@ bool checkpoint_grow(struct txn *txn, uint64_t segment_count)
     if (segment_count <= txn->checkpointer.segment_count)
         return false;
     txn->checkpointer.segment_count = segment_count;
+    checkpoint_consider(txn);
+    return true;
+}
+
+bool checkpoint_shrink(struct txn *txn, uint64_t segment_count)
+{
+    struct checkpointer *checkpointer = &txn->checkpointer;
+    if (segment_count >= checkpointer->segment_count || segment_count == 0)
+        return false;
+    bool has_uncut = txn->journal.appended + txn->pager.pending_bytes > txn->journal.cut_bytes;
+    checkpointer->segment_count = segment_count;
+    checkpointer->shrinks_from = txn->journal.open_position + has_uncut;
     checkpoint_consider(txn);
     return true;
 }

@@ -29,7 +29,8 @@ struct checkpointer {
     bool running;
     bool writing_home;
     bool draining;          /* leave no page dirty */
-    uint64_t segment_count; /* for the next record, when the pool grows */
+    uint64_t segment_count; /* for the next record, when the pool grows or shrinks */
+    uint64_t shrinks_from;  /* no commit from here on names a block past that */
     struct list waiters;    /* woken after each checkpoint */
 
     struct metadata_op gather;

@@ -243,6 +243,11 @@ void journal_note_volume(struct txn *txn, uint64_t id)
     txn->journal.open_volumes |= volume_bit(id);
 }
 
+void journal_note_all_volumes(struct txn *txn)
+{
+    txn->journal.open_volumes = ALL_VOLUMES.mask;
+}
+
 bool volume_is_affected(struct affected_volumes volumes, uint64_t id)
 {
     return volumes.mask & volume_bit(id) || (volumes.mask && id > volumes.last_id);

@@ -15,6 +15,7 @@ struct page {
     uint64_t *known_words; /* a bitmap, while only those are */
     uint64_t dirtied_at;   /* the journal position of its oldest patch that is not at home */
     uint64_t failed_at;
+    uint32_t slab;
     int error; /* of the last load; -EBADMSG if it was read, and is damaged or outdated */
     bool is_outdated;
     bool complete;

@@ -1,28 +1,14 @@
 #include "tapdisk/store/txn/pager.h"
 
 #include "common/memory.h"
-#include "tapdisk/store/io/verified_read.h"
+#include "tapdisk/store/txn/page_load.h"
 #include "tapdisk/store/txn/txn_state.h"
-#include "tapdisk/store/txn/witness.h"
 
-#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
 #define MIN_PAGES 48
 #define MAX_LOADS 256
-#define SLAB_MAX_PAGES 4096
-
-/* A page that cannot be read is tried again after this long. */
-#define FAILURE_MEMORY (5 * SECOND)
-
-struct page_load {
-    struct verified_read read;
-    struct txn *txn;
-    struct page *page; /* NULL once the page has been dropped or zeroed */
-    int result;
-    struct metadata_op check;
-};
 
 void pager_init(struct txn *txn, uint64_t memory)
 {
@@ -93,7 +79,7 @@ struct page *pager_find_or_add(struct txn *txn, uint64_t address)
 }
 
 /* Puts the page last in line for eviction, if nothing holds it. */
-static void requeue(struct pager *pager, struct page *page)
+void pager_requeue(struct pager *pager, struct page *page)
 {
     if (page->dirty)
         return;
@@ -121,6 +107,11 @@ void pager_mark_dirty(struct txn *txn, struct page *page, uint64_t position)
     txn->pager.dirty_count++;
 }
 
+void pager_mark_restored(struct txn *txn, struct page *page)
+{
+    pager_mark_dirty(txn, page, txn->journal.open_position);
+}
+
 void pager_mark_clean(struct txn *txn, struct page *page)
 {
     if (!page->dirty)
@@ -128,20 +119,20 @@ void pager_mark_clean(struct txn *txn, struct page *page)
     page->dirty = false;
     page->is_witnessed = false;
     txn->pager.dirty_count--;
-    requeue(&txn->pager, page);
+    pager_requeue(&txn->pager, page);
 }
 
 void pager_end_writing(struct txn *txn, struct page *page)
 {
     page->being_written = false;
-    requeue(&txn->pager, page);
+    pager_requeue(&txn->pager, page);
 }
 
 /* Ends the wait for what the home block holds. */
 static void forget_home(struct txn *txn, struct page *page)
 {
     if (page->load)
-        page->load->page = NULL;
+        page_load_abandon(page->load);
     page->load = NULL;
     free(page->known_words);
     page->known_words = NULL;
@@ -174,7 +165,7 @@ void pager_trim(struct txn *txn)
     /* A run with more memory may have left more dirty pages than fit. Operations still need room.
      */
     uint64_t excess = pager->dirty_count - min_u64(pager->dirty_count, pager->capacity * 5 / 8);
-    while (pager->count > pager->capacity + excess && !list_is_empty(&pager->clean))
+    while (pager->count + pager->lent > pager->capacity + excess && !list_is_empty(&pager->clean))
         pager_remove(txn, CONTAINER_OF(list_pop(&pager->clean), struct page, link));
 }
 
@@ -189,13 +180,7 @@ static void merge_home(struct page *page, const union payload *home)
             page->payload.words[i] = home->words[i];
 }
 
-static void tell_mended(struct txn *txn, uint64_t address)
-{
-    if (txn->listener.page_mended)
-        txn->listener.page_mended(txn->listener.context, address);
-}
-
-static void complete_page(struct txn *txn, struct page *page, const union payload *home)
+void pager_complete(struct txn *txn, struct page *page, const union payload *home)
 {
     merge_home(page, home);
     page->complete = true;
@@ -203,145 +188,62 @@ static void complete_page(struct txn *txn, struct page *page, const union payloa
     forget_home(txn, page);
 }
 
-void pager_blank_unknown_words(struct txn *txn, struct page *page)
+int pager_get(struct txn *txn, uint64_t address, struct page **result)
 {
-    static const union payload blank;
-    complete_page(txn, page, &blank);
-    tell_mended(txn, page->address);
-}
-
-/* A page that fails keeps its patches, since its home may read well later and is stale alone. */
-static void refuse_home(struct txn *txn, struct page *page, int result)
-{
-    log_damage(txn->backing,
-               result == -ESTALE    ? "the disk has lost a write of a page of metadata"
-               : result == -EBADMSG ? "a page of metadata is damaged"
-                                    : "a page of metadata cannot be read",
-               page->address);
-    page->error = result == -ESTALE ? -EBADMSG : result;
-    page->is_outdated = result == -ESTALE;
-    page->failed_at = loop_now(txn->loop);
-    txn->backing->checksum_errors += result == -ESTALE;
-    if (txn->listener.page_failed)
-        txn->listener.page_failed(txn->listener.context, page->address, page->error);
-}
-
-static void take_home(struct metadata_op *op, int result)
-{
-    struct page_load *load = CONTAINER_OF(op, struct page_load, check);
-    struct txn *txn = op->txn;
-    struct page *page = load->page;
-    const struct metadata_block *block = load->read.data;
-    if (page) {
-        page->load = NULL;
-        if (result < 0)
-            refuse_home(txn, page, result);
-        else
-            complete_page(txn, page, &block->payload);
-        requeue(&txn->pager, page);
-        loop_wake_all(txn->loop, &page->waiters);
-    }
-    if (page && result == 0)
-        tell_mended(txn, load->read.address);
-    txn->pager.checks--;
-    free(load->read.data);
-    free(load);
-}
-
-static int check_home(struct metadata_op *op)
-{
-    struct page_load *load = CONTAINER_OF(op, struct page_load, check);
-    struct txn *txn = op->txn;
-    const struct metadata_block *block = load->read.data;
-    if (!load->page || load->result < 0)
-        return load->result;
-    int result = witness_check_home(txn, load->page, block->header.checkpoint);
-    if (result != -ESTALE || !txn->pager.takes_outdated)
-        return result;
-    pager_mark_dirty(txn, load->page, txn->journal.open_position);
+    struct page *page = pager_find(txn, address);
+    if (!page || !page->complete)
+        return page_await_load(txn, address, page);
+    pager_requeue(&txn->pager, page);
+    *result = page;
     return 0;
 }
 
-static void finish_load(struct verified_read *read, int result)
+void pager_cool(struct txn *txn, struct page *page)
 {
-    struct page_load *load = CONTAINER_OF(read, struct page_load, read);
-    struct txn *txn = load->txn;
-    struct pager *pager = &txn->pager;
-    load->result = result;
-
-    /* The check may need a load itself, so this one no longer counts. */
-    pager->loads--;
-    pager->checks++;
-    op_start(txn, &load->check, check_home, take_home);
-
-    /* After the page's own waiters, who may want the next page of a path while they have this. */
-    if (pager->loads == 0)
-        loop_wake_all(txn->loop, &pager->load_waiters);
-    else if (!list_is_empty(&pager->load_waiters))
-        loop_defer(txn->loop, CONTAINER_OF(list_pop(&pager->load_waiters), struct task, link));
+    if (page->dirty || !list_is_linked(&page->link))
+        return;
+    list_remove(&page->link);
+    list_prepend(&txn->pager.clean, &page->link);
 }
 
-static struct page *start_load(struct txn *txn, uint64_t address)
+void pager_readdress(struct txn *txn, struct page *page, uint64_t address)
 {
-    struct page *page = pager_find_or_add(txn, address);
-    struct page_load *load = NEW(struct page_load);
-    load->txn = txn;
-    load->page = page;
-    /* A start, a check, or the checkpoint of a changed page may give the page up. */
-    bool is_patient = txn->backing->state != POOL_SERVING || page->dirty;
-    load->read = (struct verified_read){
-        .backing = txn->backing,
-        .kind = is_patient ? READ_PAGE_PATIENTLY : READ_PAGE,
-        .address = address,
-        .count = 1,
-        .data = allocate_io_buffer(BLOCK_BYTES),
-        .done = finish_load,
-    };
-    page->load = load;
-    page->error = 0;
-    requeue(&txn->pager, page);
-    txn->pager.loads++;
-    verified_read_start(&load->read);
-    witness_prefetch(txn, address);
-    return page;
+    *link_to(&txn->pager, page->address) = page->next_in_bucket;
+    page->address = address;
+    page->next_in_bucket = NULL;
+    *link_to(&txn->pager, address) = page;
 }
 
-/* Addresses come from maps, which may be wrong. */
-static bool is_on_device(const struct txn *txn, uint64_t address)
+static void evict_if_clean(void *txn, struct page *page)
 {
-    return address < txn->backing->device.stage->size / BLOCK_BYTES;
+    if (!page->dirty && list_is_linked(&page->link))
+        pager_remove(txn, page);
 }
 
-int pager_get(struct txn *txn, uint64_t address, struct page **result)
+uint64_t pager_lend(struct txn *txn, uint64_t bytes)
 {
     struct pager *pager = &txn->pager;
-    struct page *page = pager_find(txn, address);
-    if (page && page->complete) {
-        requeue(pager, page);
-        *result = page;
-        return 0;
+    assert(!txn->ops.current);
+    uint64_t most = min_u64(pager->capacity * 3 / 8, pager->capacity - MIN_PAGES);
+    uint64_t pages = min_u64(bytes / sizeof(struct page), most - pager->lent);
+    pager->lent += pages;
+    page_slabs_vacate(&pager->slabs, pager->capacity - pager->lent, evict_if_clean, txn);
+    pager_trim(txn);
+    return pages * sizeof(struct page);
+}
+
+void pager_reclaim(struct txn *txn, uint64_t bytes)
+{
+    txn->pager.lent -= bytes / sizeof(struct page);
+}
+
+void pager_forget_from(struct txn *txn, uint64_t end_address)
+{
+    LIST_EACH (link, &txn->pager.clean) {
+        struct page *page = CONTAINER_OF(link, struct page, link);
+        if (page->address >= end_address)
+            pager_remove(txn, page);
     }
-    bool takes_it_now = page && page->is_outdated && pager->takes_outdated;
-    if (page && page->error && !takes_it_now &&
-        loop_now(txn->loop) - page->failed_at < FAILURE_MEMORY)
-        return page->error < 0 ? page->error : -EIO;
-    if (!page || !page->load) {
-        if (!is_on_device(txn, address))
-            return report_damage(txn->backing, "a map names a node outside the pool", address);
-        if (pager->loads >= pager->load_limit)
-            return op_wait(txn, &pager->load_waiters);
-        page = start_load(txn, address);
-    }
-    return op_wait(txn, &page->waiters);
-}
-
-void pager_prefetch(struct txn *txn, uint64_t address)
-{
-    struct pager *pager = &txn->pager;
-    const struct page *page = pager_find(txn, address);
-    bool wanted = !page || (!page->complete && !page->load && !page->error);
-    if (wanted && is_on_device(txn, address) && pager->loads < pager->load_limit / 2)
-        start_load(txn, address);
 }
 
 void pager_take_outdated(struct txn *txn)

@@ -19,6 +19,7 @@ struct pager {
     struct page **buckets;
     unsigned bucket_bits;
     uint64_t capacity;
+    uint64_t lent;     /* of the capacity */
     uint64_t count;    /* of pages that are not pinned */
     struct list clean; /* least recently used first */
     struct list dirty; /* by `dirtied_at` */
@@ -47,6 +48,9 @@ struct page *pager_find(const struct txn *txn, uint64_t address);
 /* Keeps a complete page in memory until the pool is closed. */
 void pager_pin(struct txn *txn, struct page *page);
 
+/* Forgets the pages that a pool has lost by shrinking. None of them is dirty. */
+void pager_forget_from(struct txn *txn, uint64_t end_address);
+
 /* Evicts down to the capacity. Not during an operation. */
 void pager_trim(struct txn *txn);
 
@@ -54,6 +58,10 @@ void pager_trim(struct txn *txn);
 struct page *pager_find_or_add(struct txn *txn, uint64_t address);
 void pager_zero(struct txn *txn, struct page *page);
 void pager_blank_unknown_words(struct txn *txn, struct page *page);
+void pager_complete(struct txn *txn, struct page *page, const union payload *home);
+void pager_requeue(struct pager *pager, struct page *page);
+void pager_readdress(struct txn *txn, struct page *page, uint64_t address);
+void pager_mark_restored(struct txn *txn, struct page *page); /* its home block is no good */
 void pager_remove(struct txn *txn, struct page *page);
 void pager_mark_dirty(struct txn *txn, struct page *page, uint64_t position);
 void pager_mark_clean(struct txn *txn, struct page *page);

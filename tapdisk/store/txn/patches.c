@@ -38,14 +38,43 @@ struct page *page_create(struct txn *txn, uint64_t address)
     return page;
 }
 
+static void emit_drop(struct txn *txn, uint64_t address, const struct page *page)
+{
+    if (page && page->dirty)
+        txn->pager.dropped_since = min_u64(txn->pager.dropped_since, page->dirtied_at);
+    txn->copies.forget(txn->copies.context, address);
+    emit_header(txn, address, PATCH_DROP, 0, 0);
+}
+
 void page_drop(struct txn *txn, uint64_t address)
 {
     struct page *page = pager_find(txn, address);
-    if (page && page->dirty)
-        txn->pager.dropped_since = min_u64(txn->pager.dropped_since, page->dirtied_at);
+    emit_drop(txn, address, page);
     if (page)
         pager_remove(txn, page);
-    emit_header(txn, address, PATCH_DROP, 0, 0);
+}
+
+/* A checkpoint that has copied the page still writes the old block, and has pinned that. */
+void page_relocate(struct txn *txn, struct page *page, uint64_t address)
+{
+    assert(txn->ops.current && page->complete && address != page->address);
+    struct page *stale = pager_find(txn, address);
+    if (stale)
+        pager_remove(txn, stale);
+    emit_drop(txn, page->address, page);
+    pager_mark_clean(txn, page);
+    pager_readdress(txn, page, address);
+    page->being_written = false;
+    page->last_spell = (struct dirty_spell){0};
+
+    union payload contents = page->payload;
+    page_create(txn, address);
+    page->payload = contents;
+    page->pending_start = 0;
+    page->pending_end = PAYLOAD_WORDS;
+    while (page->pending_end > 1 && contents.words[page->pending_end - 1] == 0)
+        page->pending_end--;
+    emit_words(txn, page);
 }
 
 void page_changed(struct txn *txn, struct page *page, const void *first, size_t size)

@@ -17,7 +17,7 @@ static struct page *restore(struct txn *txn, uint64_t address, const struct page
     struct page *page = pager_find_or_add(txn, address);
     pager_zero(txn, page);
     page->payload = twin->payload;
-    pager_mark_dirty(txn, page, journal_open_position(txn));
+    pager_mark_restored(txn, page);
     log_warning("pool %s: restored that page from its twin", txn->backing->pool_name);
     return page;
 }

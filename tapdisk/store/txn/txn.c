@@ -22,6 +22,7 @@ struct txn *txn_new(struct backing *backing, const struct pool_setup *setup, uin
     backing->on_failure = (struct callback){wake_waiters, txn};
     list_init(&txn->reuse.pins);
     rescue_attach(&txn->rescue, setup->rescue, setup->rescue_bytes);
+    txn_use_copies(txn, NULL);
     staging_init(txn);
     journal_init(txn);
     metadata_ops_init(txn);
@@ -33,12 +34,13 @@ struct txn *txn_new(struct backing *backing, const struct pool_setup *setup, uin
 static bool is_quiet(const struct txn *txn)
 {
     return !txn->journal.committing && checkpoint_is_idle(txn) && txn->pager.loads == 0 &&
-           txn->pager.checks == 0 && staging_is_idle(txn);
+           txn->pager.checks == 0 && txn->tickets == 0 && txn->fetches == 0 && staging_is_idle(txn);
 }
 
 void txn_free(struct txn *txn)
 {
     txn->listener = (struct txn_listener){0};
+    txn_use_copies(txn, NULL);
     txn->checkpointer.enabled = false;
     while (!is_quiet(txn))
         loop_turn(txn->loop);

@@ -7,6 +7,7 @@
 #include "tapdisk/store/io/backing.h"
 #include "tapdisk/store/txn/metadata_op.h"
 #include "tapdisk/store/txn/page.h"
+#include "tapdisk/store/txn/page_copies.h"
 #include "tapdisk/store/txn/rescue_rings.h"
 
 struct txn;
@@ -14,7 +15,7 @@ struct txn;
 /* The calls upward. */
 struct txn_listener {
     void (*committed)(void *context);
-    void (*grown)(void *context);
+    void (*grown)(void *context); /* or shrunk */
     void (*page_failed)(void *context, uint64_t address, int cause);
     void (*page_mended)(void *context, uint64_t address); /* or read whole */
     void *context;
@@ -52,6 +53,37 @@ MUST_CHECK int pager_get(struct txn *txn, uint64_t address, struct page **page);
 /* Starts to read the page, unless it is here or many reads are under way. */
 void pager_prefetch(struct txn *txn, uint64_t address);
 
+/* The caller fills in the members up to `from_disk`, and keeps all until `done`. */
+struct page_fetch {
+    uint64_t *addresses;
+    size_t count;
+    void (*done)(struct page_fetch *fetch); /* never from inside a call to the pager */
+    bool from_disk; /* and not from copies, which then mend the home blocks that are bad */
+
+    struct fetch_progress *progress;
+};
+
+/*
+ * Sorts the addresses, and reads those pages that are absent, with their witnesses. It is
+ * background work, in spans that bridge short gaps. A page that fails, or an address that is no
+ * longer a page's, is passed over in silence.
+ */
+void pager_fetch(struct txn *txn, struct page_fetch *fetch);
+
+/* Reads no further span, so that `done` comes soon. It does nothing after `done`. */
+void pager_fetch_cancel(struct page_fetch *fetch);
+
+/* How many pages one job may fetch at once, and expect to find still there. */
+size_t pager_fetch_limit(const struct txn *txn);
+
+/* Puts a page that a job has used once first in line for eviction. */
+void pager_cool(struct txn *txn, struct page *page);
+
+/* Not during an operation. Returns how much memory the pager does without, until it reclaims that.
+ */
+uint64_t pager_lend(struct txn *txn, uint64_t bytes);
+void pager_reclaim(struct txn *txn, uint64_t bytes);
+
 /* Whether the page is here or on its way; and the page, or NULL, if it is here. */
 bool pager_knows(const struct txn *txn, uint64_t address);
 struct page *pager_peek(const struct txn *txn, uint64_t address);
@@ -77,6 +109,9 @@ void pager_forget_changes(struct txn *txn, bool (*is_no_page)(void *context, uin
 /* These are parts of an admitted update. */
 struct page *page_create(struct txn *txn, uint64_t address);
 void page_drop(struct txn *txn, uint64_t address);
+
+/* Drops a complete page and creates it at a claimed address. Release the old block afterwards. */
+void page_relocate(struct txn *txn, struct page *page, uint64_t address);
 
 /* Says that these bytes of the page's payload were changed. They are whole words. */
 void page_changed(struct txn *txn, struct page *page, const void *first, size_t size);
@@ -110,6 +145,7 @@ uint64_t journal_durable_changes(const struct txn *txn);  /* the root's `changes
 
 /* Says that the open commit changes that volume's map or record. */
 void journal_note_volume(struct txn *txn, uint64_t id);
+void journal_note_all_volumes(struct txn *txn);
 uint64_t volume_bit(uint64_t id);
 bool volume_is_affected(struct affected_volumes volumes, uint64_t id);
 
@@ -136,6 +172,13 @@ bool checkpoint_await(struct txn *txn, struct task *task);
 
 /* Has a checkpoint record that many segments. Returns false unless that is more than it would. */
 bool checkpoint_grow(struct txn *txn, uint64_t segment_count);
+
+/*
+ * Has a checkpoint record fewer segments, once the journal names no block past them. The caller has
+ * lowered `opened_segments`, and waits with checkpoint_await(). If that rises past the new end
+ * meanwhile, the pool keeps its size. Returns false unless the count is less than it would be.
+ */
+bool checkpoint_shrink(struct txn *txn, uint64_t segment_count);
 
 /*
  * A freed block is reused only when the commit that freed it is durable, and when everything that

@@ -39,6 +39,9 @@ struct txn {
     struct pager pager;
     struct checkpointer checkpointer;
     struct reuse_pins reuse;
+    struct page_copies copies;
+    uint64_t tickets; /* of background_turn.c, that the scheduler has */
+    uint64_t fetches;
 };
 
 void metadata_ops_init(struct txn *txn);

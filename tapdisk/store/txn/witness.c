@@ -43,6 +43,14 @@ void witness_note_change(struct txn *txn, struct page *page)
     witness_write(txn, place, offsetof(struct witness, history), &history, sizeof(history));
 }
 
+bool summary_has_witness(const struct txn *txn, const union payload *summary)
+{
+    for (size_t i = 0; i < PAGE_FINGERPRINTS; i++)
+        if (summary->witnesses[i].history.key == history_key(txn))
+            return true;
+    return false;
+}
+
 void witness_prefetch(struct txn *txn, uint64_t address)
 {
     struct segment_offset place;
