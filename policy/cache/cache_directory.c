@@ -136,6 +136,11 @@ void directory_free(struct directory *directory)
     free(directory);
 }
 
+struct page_table *directory_table(struct directory *directory)
+{
+    return &directory->table;
+}
+
 uint32_t directory_lane_count(const struct directory *directory)
 {
     return directory->lane_count;
@@ -158,7 +163,8 @@ uint64_t directory_chunks_ranked(const struct directory *directory)
 
 uint64_t directory_key(uint64_t address, uint64_t checksum)
 {
-    return max_u64(mix(address + 1) ^ checksum, NO_KEY + 1);
+    uint64_t key = mix(address + 1) ^ checksum;
+    return key < FIRST_DATA_KEY ? key + FIRST_DATA_KEY : key;
 }
 
 uint64_t directory_key_at(const struct directory *directory, uint32_t slot)
@@ -336,11 +342,16 @@ static uint32_t evict(struct directory *directory)
     return victim;
 }
 
-static uint32_t take_chunk(struct directory *directory)
+uint32_t directory_claim_chunk(struct directory *directory)
 {
     if (directory->free_count > 0)
         return directory->free_chunks[--directory->free_count];
     return directory->sealed_count > 0 ? evict(directory) : NO_CHUNK;
+}
+
+void directory_release_chunk(struct directory *directory, uint32_t chunk)
+{
+    directory->free_chunks[directory->free_count++] = chunk;
 }
 
 uint32_t directory_lend_chunk(struct directory *directory)
@@ -349,7 +360,7 @@ uint32_t directory_lend_chunk(struct directory *directory)
     uint64_t percent = or_default(directory->setup.settings.read_percent, DEFAULT_READ_PERCENT);
     if (directory->free_count == 0 && (total - directory->lent_count) * 100 <= total * percent)
         return NO_CHUNK;
-    uint32_t chunk = take_chunk(directory);
+    uint32_t chunk = directory_claim_chunk(directory);
     directory->lent_count += chunk != NO_CHUNK;
     return chunk;
 }
@@ -357,7 +368,7 @@ uint32_t directory_lend_chunk(struct directory *directory)
 void directory_return_chunk(struct directory *directory, uint32_t chunk)
 {
     directory->lent_count--;
-    directory->free_chunks[directory->free_count++] = chunk;
+    directory_release_chunk(directory, chunk);
 }
 
 static void add_sealed(struct directory *directory, uint32_t chunk)
@@ -373,7 +384,7 @@ void directory_load_chunk(struct directory *directory, uint32_t chunk, const uin
     struct bri_history history = {
         .last = directory->now - interval, .interval = interval, .count = 2};
     for (uint32_t page = 0; page < directory->setup.chunk_slots; page++) {
-        if (keys[page] == NO_KEY || directory_find(directory, keys[page]) != NO_SLOT)
+        if (keys[page] < FIRST_DATA_KEY || directory_find(directory, keys[page]) != NO_SLOT)
             continue;
         page_table_insert(&directory->table, chunk * directory->setup.chunk_slots + page,
                           keys[page], history);
@@ -403,7 +414,7 @@ static uint32_t append(struct directory *directory, struct lane *lane, uint64_t 
                        struct bri_history history)
 {
     if (lane->chunk == NO_CHUNK)
-        *lane = (struct lane){.chunk = take_chunk(directory)};
+        *lane = (struct lane){.chunk = directory_claim_chunk(directory)};
     if (lane->chunk == NO_CHUNK)
         return NO_SLOT;
     uint32_t buffered = directory_find(directory, key);

@@ -8,7 +8,8 @@
  * order. When no chunk is free, the cheapest of a sample is evicted, and its pages that are above
  * the bar survive to be appended again.
  *
- * A chunk is free, open (being filled), sealed, or lent to the caller for writes.
+ * A chunk is free, open (being filled), sealed, lent to the caller for writes, or claimed for
+ * metadata.
  */
 #pragma once
 
@@ -51,6 +52,12 @@ void directory_return_chunk(struct directory *directory, uint32_t chunk);
 /* A free chunk, or an evicted one while read chunks exceed their share, or NO_CHUNK. */
 uint32_t directory_lend_chunk(struct directory *directory);
 
+/* A free chunk, an evicted one, or NO_CHUNK. It counts as a read chunk; its entries are the
+ * caller's. */
+uint32_t directory_claim_chunk(struct directory *directory);
+void directory_release_chunk(struct directory *directory, uint32_t chunk);
+struct page_table *directory_table(struct directory *directory);
+
 /* Seals and returns any open chunk, or NO_CHUNK. */
 uint32_t directory_seal_open_chunk(struct directory *directory);
 
@@ -62,7 +69,7 @@ uint32_t directory_ssd_pages(const struct directory *directory);
 /* The work that evictions have taken: how often a chunk's pages were weighed. */
 uint64_t directory_chunks_ranked(const struct directory *directory);
 
-/* Never NO_KEY. */
+/* At least FIRST_DATA_KEY. */
 uint64_t directory_key(uint64_t address, uint64_t checksum);
 uint64_t directory_key_at(const struct directory *directory, uint32_t slot);
 

@@ -6,9 +6,20 @@
 #define NO_SLOT UINT32_MAX
 #define NO_KEY 0
 
+/* The keys below it are those of metadata. */
+#define FIRST_DATA_KEY (UINT64_C(1) << 40)
+
+struct metadata_copy {
+    uint32_t checksum[2]; /* in halves, which need no padding */
+    bool was_read;
+};
+
 struct page_entry {
     uint64_t key;
-    struct bri_history history;
+    union {
+        struct bri_history history;
+        struct metadata_copy copy;
+    };
     uint32_t next; /* 1 + the next slot of the bucket, so that untouched memory is an empty table */
 };
 

@@ -1,7 +1,7 @@
 /*
  *   reader --> pages (hot blocks) -------.
  *                |                        +--> ssd
- *              directory (policy/)       /
+ *   metadata --> directory (policy/)     /
  *                |                      /
  *   intents --> write_log --> dirty ---'          recovery and replay read it all back
  */
@@ -11,6 +11,7 @@ void cache_get_status(const struct cache *cache, struct cache_status *status)
 {
     const struct ssd *ssd = &cache->ssd;
     uint64_t pages = ssd->failed ? 0 : directory_ssd_pages(cache->pages.directory);
+    uint64_t copies = ssd->failed ? 0 : metadata_directory_pages(cache->metadata.directory);
     *status = (struct cache_status){
         .state = ssd->failed ? "failed" : "ok",
         .capacity_bytes =
@@ -20,6 +21,9 @@ void cache_get_status(const struct cache *cache, struct cache_status *status)
         .miss_blocks = cache->reader.miss_blocks,
         .written_bytes = ssd->written_bytes,
         .dirty_bytes = cache->log.dirty.data_bytes,
+        .metadata_bytes = copies * BLOCK_BYTES,
+        .metadata_hit_pages = cache->metadata.hit_pages,
+        .metadata_miss_pages = cache->metadata.miss_pages,
     };
 }
 

@@ -1,8 +1,9 @@
 /*
- * The SSD cache of one pool. It holds two things, both in sequential chunks:
+ * The SSD cache of one pool. It holds three things, all in sequential chunks:
  *
  * - Hot stored blocks, keyed by address and checksum. The checksum is the block's generation, so
  *   a page from before the address was reused never matches, and nothing is ever invalidated.
+ * - Copies of the store's metadata pages. Those change in place, so the store reports every write.
  * - Intents: small writes that a guest flushed before the store committed them to the disk. They
  *   are read only after a power cut, when the store applies them again as ordinary writes.
  *
@@ -13,6 +14,7 @@
 #include "common/checksum.h"
 #include "common/error.h"
 #include "common/workers.h"
+#include "policy/cache/metadata_directory.h"
 #include "policy/config/pool_settings.h"
 #include "tapdisk/sched/scheduler.h"
 
@@ -111,6 +113,11 @@ struct cache_status {
     uint64_t written_bytes;
     uint64_t dirty_bytes; /* of intents that the disk does not hold yet */
 
+    /* Copies of the pool's metadata, which the figures above leave out, but for `written_bytes`. */
+    uint64_t metadata_bytes;
+    uint64_t metadata_hit_pages;
+    uint64_t metadata_miss_pages;
+
     /* The store fills these in. */
     const char *device; /* or NULL */
     enum cache_mode mode;
@@ -140,6 +147,31 @@ void cache_read(struct cache *cache, struct block_read *read);
 /* Says that a stored block has moved. What is known of it stays, under its new address. */
 void cache_follow(struct cache *cache, uint64_t old_address, uint64_t new_address,
                   uint64_t checksum);
+
+/* Says what the disk holds at this address from now on. The cache may or may not keep a copy. */
+void cache_keep_metadata(struct cache *cache, uint64_t address, const void *data,
+                         enum metadata_rank rank);
+void cache_forget_metadata(struct cache *cache, uint64_t address);
+bool cache_has_metadata(const struct cache *cache, uint64_t address);
+
+/* Whether it has room for more major pages; and whether they should wait, since the SSD lags. */
+bool cache_wants_metadata(const struct cache *cache);
+bool cache_is_busy(const struct cache *cache);
+
+/* The caller fills in the members up to `done`. */
+struct metadata_read {
+    uint64_t address;
+    void *data;
+    void (*done)(struct metadata_read *read); /* never from inside cache_read_metadata() */
+    bool found;                               /* `data` is what was last kept for that address */
+
+    struct cache *cache;
+    uint32_t slot;
+    struct request request;
+};
+
+/* Returns false, and does nothing more, if it has no copy. */
+bool cache_read_metadata(struct cache *cache, struct metadata_read *read);
 
 struct intent {
     uint64_t sequence; /* the store's number for the change */

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tapdisk/cache/intents.h"
+#include "tapdisk/cache/metadata.h"
 #include "tapdisk/cache/reader.h"
 #include "tapdisk/cache/recovery.h"
 
@@ -9,6 +10,7 @@ struct cache {
     struct ssd ssd;
     struct pages pages;
     struct reader reader;
+    struct metadata metadata;
     struct write_log log;
     struct intents intents;
     struct recovery recovery;

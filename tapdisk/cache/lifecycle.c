@@ -52,6 +52,7 @@ static struct cache *cache_new(const struct cache_setup *setup, const struct ssd
     ssd_start(&cache->ssd);
     pages_start(&cache->pages, &cache->ssd, &setup->settings);
     reader_start(&cache->reader, &cache->pages, setup);
+    metadata_start(&cache->metadata, &cache->pages);
     write_log_start(&cache->log, &cache->pages, setup);
     intents_start(&cache->intents, &cache->log);
     return cache;
@@ -60,6 +61,7 @@ static struct cache *cache_new(const struct cache_setup *setup, const struct ssd
 static void cache_free(struct cache *cache)
 {
     write_log_release(&cache->log);
+    metadata_release(&cache->metadata);
     pages_release(&cache->pages);
     ssd_release(&cache->ssd);
     recovery_release(&cache->recovery);
@@ -236,6 +238,7 @@ void cache_close(struct cache *cache)
     while (!intents_are_idle(&cache->intents))
         loop_turn(cache->ssd.stage->loop);
     write_log_stop(&cache->log);
+    metadata_stop(&cache->metadata);
     pages_stop(&cache->pages);
     ssd_stop(&cache->ssd);
     cache_free(cache);
@@ -252,8 +255,8 @@ static void retire_if_idle(struct timer *timer)
 {
     struct transition *transition = CONTAINER_OF(timer, struct transition, timer);
     struct cache *cache = transition->call->cache;
-    if (!list_is_empty(&cache->reader.jobs) || !ssd_is_idle(&cache->ssd) ||
-        !intents_are_idle(&cache->intents)) {
+    if (!list_is_empty(&cache->reader.jobs) || cache->metadata.active_reads > 0 ||
+        !ssd_is_idle(&cache->ssd) || !intents_are_idle(&cache->intents)) {
         timer_start(cache->ssd.stage->loop, timer, RETIREMENT_POLL);
         return;
     }

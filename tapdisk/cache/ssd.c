@@ -212,6 +212,11 @@ bool ssd_is_busy(const struct ssd *ssd)
     return ssd->buffered_bytes >= MAX_BUFFERED_BYTES;
 }
 
+bool ssd_is_swamped(const struct ssd *ssd)
+{
+    return ssd->buffered_bytes >= 2 * MAX_BUFFERED_BYTES;
+}
+
 void ssd_start(struct ssd *ssd)
 {
     ssd->stage = watchdog_new(ssd->stage);

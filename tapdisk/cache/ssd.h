@@ -43,6 +43,9 @@ void ssd_wait_idle(struct ssd *ssd);
 
 /* So much is queued that optional writes should be left out. */
 bool ssd_is_busy(const struct ssd *ssd);
+
+/* So much that even copies of metadata should be. */
+bool ssd_is_swamped(const struct ssd *ssd);
 void ssd_fail(struct ssd *ssd, const char *action, int result);
 
 /* Behaves from now on as after a failure, of which nobody is told. */
