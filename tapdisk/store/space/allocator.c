@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #define SURVEYS_PER_CHOICE 8
+#define COUNTS_AHEAD 32
 
 /* Long, since each read of a bad sector can stall a disk for seconds. */
 #define QUARANTINE_TIME (600 * SECOND)
@@ -21,10 +22,18 @@ void allocator_resize(struct space *space)
     uint64_t groups =
         divide_up(space->backing->layout.segment_count, space->backing->layout.group_segments);
     space->allocator.most_free = reallocate(space->allocator.most_free, groups, sizeof(uint16_t));
+    space->allocator.surveyed_groups = min_u64(space->allocator.surveyed_groups, groups);
+}
+
+void allocator_reconsider(struct space *space)
+{
+    for (uint64_t group = 0; group < space->allocator.surveyed_groups; group++)
+        space->allocator.most_free[group] = SEGMENT_BLOCKS;
+    op_wake_blocked(space->txn);
 }
 
 /* The word keeps only the position's low bits, so a very old one may briefly look recent. */
-static bool is_reusable(const struct space *space, uint32_t word)
+bool space_is_reusable(const struct space *space, uint32_t word)
 {
     uint64_t safe = reuse_position(space->txn);
     return !(word & FREED_MARK) ||
@@ -77,14 +86,23 @@ static bool is_quarantined(const struct allocator *allocator, uint64_t segment)
     return false;
 }
 
-static bool is_taken(const struct allocator *allocator, uint64_t segment)
+bool allocator_is_filling(const struct space *space, uint64_t segment)
 {
+    const struct cursor *cursors = space->allocator.cursors;
+    for (size_t i = 0; i < CURSORS; i++)
+        if (cursors[i].active && cursors[i].next.segment == segment)
+            return true;
+    return false;
+}
+
+static bool is_taken(const struct space *space, uint64_t segment)
+{
+    const struct allocator *allocator = &space->allocator;
     for (size_t i = 0; i < allocator->pending_free_count; i++)
         if (allocator->pending_free[i].segment == segment)
             return true;
-    return is_quarantined(allocator, segment) ||
-           (allocator->data.active && allocator->data.next.segment == segment) ||
-           (allocator->pages.active && allocator->pages.next.segment == segment);
+    return withholding_covers(space, segment) || is_quarantined(allocator, segment) ||
+           allocator_is_filling(space, segment);
 }
 
 struct choice {
@@ -92,18 +110,22 @@ struct choice {
     uint32_t free_blocks;
 };
 
-/* Also makes the group's estimate exact. */
+/* Of empty segments, the first of the longest row. Also makes the group's estimate exact. */
 static struct choice emptiest_of_group(struct space *space, uint64_t group,
                                        const struct page *usage)
 {
     uint64_t first = group * space->backing->layout.group_segments;
-    uint64_t count =
-        min_u64(space->backing->layout.group_segments, space->root->opened_segments - first);
+    uint64_t count = min_u64(space->backing->layout.group_segments,
+                             max_u64(space->root->opened_segments, first) - first);
     struct choice best = {0};
-    for (uint64_t i = 0; i < count; i++) {
+    for (uint64_t i = 0, row = 0, longest_row = 0; i < count; i++) {
         uint32_t used = usage->payload.words[i];
-        if (used < SEGMENT_BLOCKS - best.free_blocks && !is_taken(&space->allocator, first + i))
-            best = (struct choice){first + i, SEGMENT_BLOCKS - used};
+        bool is_rival =
+            (used == 0 || used < SEGMENT_BLOCKS - best.free_blocks) && !is_taken(space, first + i);
+        row = is_rival && used == 0 ? row + 1 : 0;
+        if (is_rival && (used > 0 || row > longest_row))
+            best = (struct choice){first + i + 1 - max_u64(row, 1), SEGMENT_BLOCKS - used};
+        longest_row = max_u64(longest_row, row);
     }
     space->allocator.most_free[group] = (uint16_t)best.free_blocks;
     return best;
@@ -126,7 +148,7 @@ static int get_usage(struct space *space, uint64_t group, struct page **usage)
 
 static bool is_surveyed(const struct space *space)
 {
-    return space->allocator.surveyed_groups ==
+    return space->allocator.surveyed_groups >=
            divide_up(space->root->opened_segments, space->backing->layout.group_segments);
 }
 
@@ -186,6 +208,30 @@ static int find_any_room(struct space *space, struct choice *choice)
     }
 }
 
+/* Saves a disk the seek, so it reads no page to find out. */
+static struct choice next_if_empty(struct space *space, const struct cursor *cursor)
+{
+    uint64_t segment = cursor->next.segment + 1;
+    if (segment >= space->root->opened_segments || is_taken(space, segment))
+        return (struct choice){0};
+    const struct layout *layout = &space->backing->layout;
+    const struct page *usage = pager_peek(space->txn, usage_page_address(layout, segment));
+    bool is_empty = usage && usage->payload.words[segment % layout->group_segments] == 0;
+    return (struct choice){segment, is_empty ? SEGMENT_BLOCKS : 0};
+}
+
+static uint64_t summary_address(const struct space *space, uint64_t segment, uint32_t page)
+{
+    return summary_page_address(&space->backing->layout,
+                                (struct segment_offset){segment, page * PAGE_FINGERPRINTS});
+}
+
+static void blank_summary(struct space *space, uint64_t segment)
+{
+    for (uint32_t page = 0; page < SUMMARY_PAGES; page++)
+        page_create(space->txn, summary_address(space, segment, page));
+}
+
 static int open_untouched_segment(struct space *space, struct cursor *cursor)
 {
     const struct layout *layout = &space->backing->layout;
@@ -197,12 +243,24 @@ static int open_untouched_segment(struct space *space, struct cursor *cursor)
     if (!usage)
         return result;
     page_create(space->txn, count_page_address(layout, segment));
-    for (uint32_t index = 0; index < SEGMENT_BLOCKS; index += PAGE_FINGERPRINTS)
-        page_create(space->txn,
-                    summary_page_address(layout, (struct segment_offset){segment, index}));
+    blank_summary(space, segment);
     ROOT_SET(space->txn, opened_segments, segment + 1);
     *cursor = (struct cursor){.active = true, .next.segment = segment};
     return 0;
+}
+
+/* The cursor will likely go on through the row, and the count pages of a row adjoin. */
+static void prefetch_later_counts(struct space *space, uint64_t segment)
+{
+    struct cursor ahead = {.next.segment = segment};
+    for (int i = 0; i < COUNTS_AHEAD && next_if_empty(space, &ahead).free_blocks; i++)
+        pager_prefetch(space->txn,
+                       count_page_address(&space->backing->layout, ++ahead.next.segment));
+}
+
+static bool holds_pages(const struct space *space, const struct cursor *cursor)
+{
+    return cursor == &space->allocator.cursors[CURSOR_PAGES];
 }
 
 static int open_used_segment(struct space *space, struct cursor *cursor, struct choice choice)
@@ -210,6 +268,8 @@ static int open_used_segment(struct space *space, struct cursor *cursor, struct 
     uint64_t address = count_page_address(&space->backing->layout, choice.segment);
     struct page *counts;
     int result = pager_get(space->txn, address, &counts);
+    if (result == OP_BLOCKED && !holds_pages(space, cursor))
+        prefetch_later_counts(space, choice.segment);
     if (result)
         return result;
     uint32_t free_blocks = 0;
@@ -218,16 +278,57 @@ static int open_used_segment(struct space *space, struct cursor *cursor, struct 
     if (free_blocks != choice.free_blocks)
         return report_damage(space->backing, "a segment's counts and its usage disagree", address);
     *cursor = (struct cursor){.active = true, .next.segment = choice.segment};
-    for (uint32_t index = 0; cursor == &space->allocator.data && index < SEGMENT_BLOCKS;
-         index += PAGE_FINGERPRINTS)
-        pager_prefetch(space->txn,
-                       summary_page_address(&space->backing->layout,
-                                            (struct segment_offset){choice.segment, index}));
+    if (holds_pages(space, cursor))
+        return 0;
+    if (free_blocks < SEGMENT_BLOCKS) {
+        for (uint32_t page = 0; page < SUMMARY_PAGES; page++)
+            pager_prefetch(space->txn, summary_address(space, choice.segment, page));
+        return 0;
+    }
+    /* Nothing in it is needed, and reading it would cost a disk as much as filling the segment. */
+    blank_summary(space, choice.segment);
+    damage_forget(space, summary_address(space, choice.segment, 0), SUMMARY_PAGES);
     return 0;
 }
 
+/* The mover's cursor is in a withheld segment while it matters to the mover. */
+static bool take_over_cursor(struct space *space, struct cursor *cursor)
+{
+    struct cursor *cursors = space->allocator.cursors;
+    for (size_t i = 0; cursor != &cursors[CURSOR_MOVER] && i < CURSORS; i++) {
+        if (cursors[i].active && !space_is_withheld(space, cursors[i].next.segment)) {
+            *cursor = cursors[i];
+            cursors[i].active = false;
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool is_for_mover(enum allocation purpose)
+{
+    return purpose == ALLOCATE_MOVED_DATA || purpose == ALLOCATE_MOVED_PAGE;
+}
+
+/* For when no segment can be chosen. */
+static int find_last_resort(struct space *space, struct cursor *cursor, enum allocation purpose)
+{
+    struct allocator *allocator = &space->allocator;
+    if (take_over_cursor(space, cursor))
+        return 0;
+    if (allocator->pending_free_count > 0)
+        return reuse_wait(space->txn);
+    int result = is_for_mover(purpose) ? -ENOSPC : withholding_wait(space);
+    if (result)
+        return result;
+    if (allocator->quarantined_count == 0)
+        return -ENOSPC;
+    lift_quarantine(space); /* the next write may as well try them */
+    return -EIO;
+}
+
 /* The cursor stays inactive if the choice had to be quarantined. */
-static int choose_segment(struct space *space, struct cursor *cursor)
+static int choose_segment(struct space *space, struct cursor *cursor, enum allocation purpose)
 {
     struct allocator *allocator = &space->allocator;
     if (allocator->quarantined_count > 0 && loop_now(space->loop) >= allocator->quarantined_until)
@@ -236,15 +337,15 @@ static int choose_segment(struct space *space, struct cursor *cursor)
     survey_ahead(space);
 
     /* Each cursor may have to set aside the segment that it has. */
-    bool may_reuse = allocator->pending_free_count + 2 <= PENDING_FREE_SEGMENTS;
-    bool has_untouched = space->root->opened_segments < space->backing->layout.segment_count &&
+    bool may_reuse = allocator->pending_free_count + CURSORS <= PENDING_FREE_SEGMENTS;
+    bool has_untouched = space->root->opened_segments < space_segments(space) &&
                          !is_quarantined(allocator, space->root->opened_segments);
 
     /* An empty segment goes before an untouched one, which a thin device has yet to store. Holes
      * go last, since each costs a seek. */
-    struct choice choice = {0};
+    struct choice choice = may_reuse ? next_if_empty(space, cursor) : (struct choice){0};
     int result = 0;
-    if (may_reuse)
+    if (may_reuse && choice.free_blocks == 0)
         result = has_untouched ? find_emptiest(space, SEGMENT_BLOCKS, &choice)
                                : find_any_room(space, &choice);
     if (result)
@@ -252,20 +353,8 @@ static int choose_segment(struct space *space, struct cursor *cursor)
     if (choice.free_blocks > 0)
         return quarantine_on_failure(space, (struct segment_range){choice.segment, 1},
                                      open_used_segment(space, cursor, choice));
-    if (has_untouched)
-        return open_untouched_segment(space, cursor);
-    struct cursor *other = cursor == &allocator->data ? &allocator->pages : &allocator->data;
-    if (other->active) {
-        *cursor = *other;
-        other->active = false;
-        return 0;
-    }
-    if (allocator->pending_free_count > 0)
-        return reuse_wait(space->txn);
-    if (allocator->quarantined_count == 0)
-        return -ENOSPC;
-    lift_quarantine(space); /* the next write may as well try them */
-    return -EIO;
+    return has_untouched ? open_untouched_segment(space, cursor)
+                         : find_last_resort(space, cursor, purpose);
 }
 
 static void leave_segment(struct space *space, struct cursor *cursor)
@@ -277,6 +366,13 @@ static void leave_segment(struct space *space, struct cursor *cursor)
             (struct pending_free_segment){cursor->next.segment, journal_open_position(space->txn)};
     else
         allocator_note_free(space, cursor->next.segment, SEGMENT_BLOCKS);
+}
+
+void allocator_close_segments(struct space *space)
+{
+    for (size_t i = 0; i < CURSORS; i++)
+        if (space->allocator.cursors[i].active)
+            leave_segment(space, &space->allocator.cursors[i]);
 }
 
 /* A node in place of another would pass for it, where data would not. */
@@ -301,9 +397,9 @@ static int sweep(struct space *space, struct cursor *cursor, struct block_ref *b
         uint32_t word = block->counts->payload.words[block->place.index];
         if (word_use(word) != USE_FREE)
             continue;
-        if (is_reusable(space, word)) {
+        if (space_is_reusable(space, word)) {
             cursor->next = block->place;
-            return cursor == &space->allocator.pages ? require_unused(space, cursor, block) : 0;
+            return holds_pages(space, cursor) ? require_unused(space, cursor, block) : 0;
         }
         cursor->passed_freed = true;
     }
@@ -315,6 +411,10 @@ static int refuse_when_full(struct space *space)
 {
     if (space->expects_frees)
         return op_wait_for_space(space->txn);
+    /* A block that is being moved may count twice. */
+    int result = withholding_wait(space);
+    if (result)
+        return result;
     if (backing_may_log(space->backing))
         log_error("pool %s is full and refuses new data; delete volumes, run fstrim in the guests, "
                   "or grow the pool",
@@ -322,19 +422,50 @@ static int refuse_when_full(struct space *space)
     return -ENOSPC;
 }
 
+static struct cursor *cursor_for(struct space *space, enum allocation purpose)
+{
+    return &space->allocator.cursors[purpose == ALLOCATE_DATA         ? CURSOR_DATA
+                                     : purpose == ALLOCATE_MOVED_DATA ? CURSOR_MOVER
+                                                                      : CURSOR_PAGES];
+}
+
 int allocator_next(struct space *space, enum allocation purpose, struct block_ref *block)
 {
-    if (purpose != ALLOCATE_PAGE_FROM_RESERVE && !space->reserve_is_open &&
-        space_available(space) == 0)
-        return refuse_when_full(space);
-    struct cursor *cursor =
-        purpose == ALLOCATE_DATA ? &space->allocator.data : &space->allocator.pages;
+    if ((purpose == ALLOCATE_DATA || purpose == ALLOCATE_PAGE) && !space->reserve_is_open) {
+        if (space_available(space) == 0)
+            return refuse_when_full(space);
+        if (purpose == ALLOCATE_DATA && space->withholding.allocated >= space->withholding.limit)
+            return op_wait_for_space(space->txn);
+    }
+    struct cursor *cursor = cursor_for(space, purpose);
     int result = 0;
     do {
         if (!cursor->active)
-            result = choose_segment(space, cursor);
+            result = choose_segment(space, cursor, purpose);
         if (!result && cursor->active)
             result = sweep(space, cursor, block);
     } while (!result && !cursor->active);
     return result;
+}
+
+int allocator_next_run(struct space *space, uint32_t most, struct block_run *run)
+{
+    struct block_ref block;
+    int result = op_admit(space->txn);
+    if (!result)
+        result = allocator_next(space, ALLOCATE_MOVED_DATA, &block);
+    if (result)
+        return result;
+    withholding_add(space, block.place.segment);
+    struct cursor *cursor = cursor_for(space, ALLOCATE_MOVED_DATA);
+    const uint32_t *words = block.counts->payload.words;
+    *run = (struct block_run){.address = block.address};
+    for (uint32_t *index = &cursor->next.index;
+         run->count < most && *index < SEGMENT_BLOCKS && word_use(words[*index]) == USE_FREE &&
+         space_is_reusable(space, words[*index]);
+         ++*index)
+        run->count++;
+    if (cursor->next.index == SEGMENT_BLOCKS)
+        leave_segment(space, cursor);
+    return 0;
 }

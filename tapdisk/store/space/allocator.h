@@ -1,7 +1,8 @@
 /*
- * Chooses where new blocks go. A cursor sweeps one segment at a time, the emptiest, and fills its
- * holes in order, so nothing is ever moved. Data and pages have a cursor each, which keeps data
- * contiguous.
+ * Chooses where new blocks go. A cursor sweeps one segment at a time, and fills its holes in order.
+ * It goes on into the next segment if that is empty, and else into the emptiest. Guests' data, the
+ * mover's data and pages have a cursor each, which keeps data contiguous. All guests share theirs,
+ * since a disk would have to seek each time that the writer changes.
  *
  * Segments whose bookkeeping is damaged or unreadable are quarantined for a while, or else the
  * emptiest would be chosen again and again, and fail every guest's writes.
@@ -30,9 +31,15 @@ struct segment_range {
     uint64_t count;
 };
 
+enum cursor_kind {
+    CURSOR_DATA,
+    CURSOR_PAGES,
+    CURSOR_MOVER,
+    CURSORS,
+};
+
 struct allocator {
-    struct cursor data;
-    struct cursor pages;
+    struct cursor cursors[CURSORS];
     uint16_t *most_free; /* per group: no segment that could be chosen has more */
     uint64_t surveyed_groups;
     struct pending_free_segment pending_free[PENDING_FREE_SEGMENTS];
@@ -44,3 +51,6 @@ struct allocator {
 
 void allocator_destroy(struct space *space);
 void allocator_note_free(struct space *space, uint64_t segment, uint32_t free_blocks);
+
+/* Segments that could not be chosen may be chosen now. */
+void allocator_reconsider(struct space *space);

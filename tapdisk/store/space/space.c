@@ -16,7 +16,14 @@ struct space *space_new(struct backing *backing, struct txn *txn)
 {
     struct space *space = NEW(struct space);
     *space = (struct space){
-        .backing = backing, .txn = txn, .loop = backing->loop, .root = txn_root(txn)};
+        .backing = backing,
+        .txn = txn,
+        .loop = backing->loop,
+        .root = txn_root(txn),
+        .withholding = {.end = NO_SPACE_END,
+                        .alarm = NO_ALLOCATION_LIMIT,
+                        .limit = NO_ALLOCATION_LIMIT},
+    };
     allocator_resize(space);
     return space;
 }
@@ -24,7 +31,14 @@ struct space *space_new(struct backing *backing, struct txn *txn)
 void space_free(struct space *space)
 {
     allocator_destroy(space);
+    free(space->withholding.segments);
     free(space);
+}
+
+void space_watch_frees(struct space *space, free_watcher *watcher, void *context)
+{
+    space->on_free = watcher;
+    space->on_free_context = context;
 }
 
 void space_expect_frees(struct space *space, bool expects)
@@ -147,6 +161,9 @@ void space_claim(struct space *space, const struct block_ref *block, enum block_
 {
     set_word(space, block, use, 1);
     add_to_totals(space, block, use, 1);
+    struct withholding *withholding = &space->withholding;
+    if (use != USE_PAGE && ++withholding->allocated >= withholding->alarm)
+        withholding_ring_alarm(space);
     if (!is_fuller_than(space, space->warned_of_space ? WARN_AGAIN_PERCENT : NEARLY_FULL_PERCENT)) {
         space->warned_of_space = false;
     } else if (!space->warned_of_space) {
@@ -164,6 +181,17 @@ void space_share(struct space *space, const struct block_ref *block)
         set_word(space, block, block_use_of(block), block_references(block) + 1);
 }
 
+static void free_block(struct space *space, const struct block_ref *block)
+{
+    enum block_use use = block_use_of(block);
+    set_word(space, block, USE_FREE,
+             FREED_MARK | (uint32_t)(journal_open_position(space->txn) % FREED_MARK));
+    allocator_note_free(space, block->place.segment, add_to_totals(space, block, use, -1));
+    damage_unlist(space, block->address);
+    if (space->on_free)
+        space->on_free(space->on_free_context, block->place.segment);
+}
+
 void space_release(struct space *space, const struct block_ref *block)
 {
     enum block_use use = block_use_of(block);
@@ -174,18 +202,39 @@ void space_release(struct space *space, const struct block_ref *block)
         set_word(space, block, use, references - 1);
         return;
     }
-    set_word(space, block, USE_FREE,
-             FREED_MARK | (uint32_t)(journal_open_position(space->txn) % FREED_MARK));
-    allocator_note_free(space, block->place.segment, add_to_totals(space, block, use, -1));
+    free_block(space, block);
     if (use == USE_PAGE)
         page_drop(space->txn, block->address);
-    damage_unlist(space, block->address);
+}
+
+void space_move_page(struct space *space, const struct block_ref *from, const struct block_ref *to)
+{
+    set_word(space, to, USE_PAGE, block_references(from));
+    add_to_totals(space, to, USE_PAGE, 1);
+    free_block(space, from);
+}
+
+void space_move_reference(struct space *space, const struct block_ref *from,
+                          const struct block_ref *to)
+{
+    if (block_use_of(to) == USE_FREE) {
+        set_word(space, to, block_use_of(from), 1);
+        add_to_totals(space, to, block_use_of(from), 1);
+    } else {
+        space_share(space, to);
+    }
+    space_release(space, from);
+}
+
+uint64_t space_capacity_of(uint64_t segments)
+{
+    uint64_t blocks = segments * SEGMENT_BLOCKS;
+    return blocks - clamp_u64(blocks / 128, RESERVE_MIN_BLOCKS, RESERVE_MAX_BLOCKS);
 }
 
 uint64_t space_capacity(const struct space *space)
 {
-    uint64_t blocks = space->backing->layout.segment_count * SEGMENT_BLOCKS;
-    return blocks - clamp_u64(blocks / 128, RESERVE_MIN_BLOCKS, RESERVE_MAX_BLOCKS);
+    return space_capacity_of(min_u64(space->backing->layout.segment_count, space->withholding.end));
 }
 
 uint64_t space_available(const struct space *space)

@@ -36,11 +36,29 @@ enum allocation {
     ALLOCATE_DATA,
     ALLOCATE_PAGE,
     ALLOCATE_PAGE_FROM_RESERVE,
+
+    /* The mover's, which fail with -ENOSPC where the others would wait for it. */
+    ALLOCATE_MOVED_DATA,
+    ALLOCATE_MOVED_PAGE,
 };
 
 /* Part of an admitted update. The block stays free until space_claim(). */
 MUST_CHECK int allocator_next(struct space *space, enum allocation purpose,
                               struct block_ref *block);
+
+/* Whether a free block with this word may get new contents: see txn.h's reuse pins. */
+bool space_is_reusable(const struct space *space, uint32_t word);
+
+/* One range at a time. Keeps new blocks out of it, or returns false if some are on their way. */
+bool allocator_begin_discard(struct space *space, uint64_t first_segment, uint64_t count);
+void allocator_end_discard(struct space *space);
+
+/* It is called inside the update that frees a block. */
+typedef void free_watcher(void *context, uint64_t segment);
+void space_watch_frees(struct space *space, free_watcher *watcher, void *context);
+
+/* Where the mover has put a copy of the block, which may not be in use yet; or 0. */
+uint64_t space_forward(struct space *space, uint64_t address);
 
 /* While blocks are being freed, an allocation in a full pool waits for them, and does not fail. */
 void space_expect_frees(struct space *space, bool expects);

@@ -4,6 +4,7 @@
 #include "common/hints.h"
 #include "tapdisk/store/space/allocator.h"
 #include "tapdisk/store/space/damage.h"
+#include "tapdisk/store/space/withholding.h"
 
 #define DAMAGE_FILTER_BITS 4096
 
@@ -18,6 +19,18 @@ struct damage {
     uint64_t counted_blocks;
 };
 
+struct withholding {
+    struct space_mover *mover;
+    uint64_t *segments; /* a bitmap, while any is withheld */
+    uint64_t bits;
+    struct segment_range discarding;
+    uint64_t end;
+
+    uint64_t allocated;
+    uint64_t alarm;
+    uint64_t limit;
+};
+
 struct space {
     struct backing *backing;
     struct txn *txn;
@@ -25,11 +38,21 @@ struct space {
     struct root_page *root;
 
     struct allocator allocator;
+    struct withholding withholding;
     struct damage damage;
+    free_watcher *on_free;
+    void *on_free_context;
     bool expects_frees;
     bool reserve_is_open;
     bool warned_of_space;
 };
+
+void withholding_add(struct space *space, uint64_t segment);
+bool withholding_covers(const struct space *space, uint64_t segment);
+void withholding_ring_alarm(struct space *space);
+
+/* Part of an operation. Blocks it if a job is going to give segments back. */
+MUST_CHECK int withholding_wait(struct space *space);
 
 /* Parts of an admitted update. */
 void damage_unlist(struct space *space, uint64_t address);
