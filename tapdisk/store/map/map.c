@@ -34,15 +34,19 @@ static struct map_slot root_to_change(struct volume_map *volume)
     return root_slot(volume);
 }
 
+int map_get_node(const struct volume_map *volume, uint64_t address, struct page **node)
+{
+    struct segment_offset place;
+    if (!find_segment_offset(&volume->backing->layout, address, &place))
+        return report_damage(volume->backing, "a map names a node outside the pool", address);
+    return pager_get(volume->txn, address, node);
+}
+
 /* From the entry at `level` to the one below it that covers the block. */
 static int descend(struct volume_map *volume, const struct map_entry *entry, unsigned level,
                    uint64_t block, struct map_slot *below)
 {
-    struct segment_offset place;
-    if (!find_segment_offset(&volume->backing->layout, entry->address, &place))
-        return report_damage(volume->backing, "a map names a node outside the pool",
-                             entry->address);
-    int result = pager_get(volume->txn, entry->address, &below->page);
+    int result = map_get_node(volume, entry->address, &below->page);
     if (!result)
         below->entry = &below->page->payload.entries[block / map_span(level - 1) % NODE_ENTRIES];
     return result;
@@ -60,6 +64,20 @@ int map_find(struct volume_map *volume, uint64_t block, struct map_run *run)
         }
     }
     *run = (struct map_run){slot.entry, NODE_ENTRIES - block % NODE_ENTRIES};
+    return 0;
+}
+
+int map_locate(struct volume_map *volume, uint64_t block, unsigned lowest, struct map_path *path,
+               unsigned *level)
+{
+    *level = volume->record->depth;
+    path->slots[*level] = root_slot(volume);
+    for (; *level > lowest && path->slots[*level].entry->address; --*level) {
+        int result =
+            descend(volume, path->slots[*level].entry, *level, block, &path->slots[*level - 1]);
+        if (result)
+            return result;
+    }
     return 0;
 }
 

@@ -40,6 +40,15 @@ struct map_path {
     struct map_slot slots[MAP_MAX_DEPTH + 1];
 };
 
+/*
+ * Fills in the path down to level `lowest`, but stops at a slot whose node is absent or cannot be
+ * read. `*level` is where it has stopped.
+ */
+MUST_CHECK int map_locate(struct volume_map *volume, uint64_t block, unsigned lowest,
+                          struct map_path *path, unsigned *level);
+
+MUST_CHECK int map_get_node(const struct volume_map *volume, uint64_t address, struct page **node);
+
 /* Makes every node above the block exist and belong to this volume alone. */
 MUST_CHECK int map_own(struct volume_map *volume, uint64_t block, struct map_path *path);
 
