@@ -10,8 +10,8 @@ import pexpect
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
 from harness import BIN_DIR, GIB, assert_equal, main, test  # noqa: E402
+from manual import HOW_TO, blocks, from_page, page_commands  # noqa: E402
 
-MANUAL = Path(__file__).resolve().parents[2] / "docs/how-to/first-host.md"
 IMAGE = BIN_DIR.parent / "appliance.img"
 PASSWORD = "chosen at the console"
 
@@ -26,8 +26,8 @@ DEATH = r"Triple fault|domain_crash|Kernel panic|Panic on CPU"
 
 
 class Machine:
-    def __init__(self, host, *firmware):
-        host.run("qemu-img", "create", "-f", "qcow2", "-b", IMAGE, "-F", "raw", "boot.qcow2")
+    def __init__(self, host, image, *firmware):
+        host.run("qemu-img", "create", "-f", "qcow2", "-b", image, "-F", "raw", "boot.qcow2")
         disks = ["-drive", "id=boot,if=none,cache=unsafe,file=boot.qcow2",
                  "-device", "ide-hd,drive=boot,bus=ide.0,bootindex=0"]
         for port, name in enumerate(["DISK", "SSD"], 1):
@@ -119,9 +119,26 @@ class Machine:
         self.expect(PROMPT)
 
 
-def manual_commands():
-    blocks = re.findall(r"^```sh\n(.*?)^```", MANUAL.read_text(), re.MULTILINE | re.DOTALL)
-    return re.findall(r"^[^\n]*<<END\n.*?^END$|^[^\n]+", "".join(blocks), re.MULTILINE | re.DOTALL)
+def stop_and_start_tapdisk(machine):
+    for stop, start in [(from_page("copies.md", "systemctl stop tapdisk"),
+                         from_page("copies.md", "systemctl start tapdisk")),
+                        (from_page("pools.md", "systemctl stop tapdisk"),
+                         from_page("pools.md", "systemctl start tapdisk"))]:
+        machine.run(f"{stop} && ! pidof tapdisk && {start} && tap-ctl status")
+    machine.run(from_page("trouble.md", "systemctl restart tapdisk"))
+    assert "stopped cleanly" in machine.run(from_page("trouble.md", "journalctl") + " --no-pager")
+
+
+def open_both_disks_through_crypttab(machine):
+    machine.run("systemctl stop tapdisk")
+    machine.run(from_page("devices.md", "(umask"))
+    [crypttab] = [block.text for block in blocks(HOW_TO / "devices.md") if "nofail" in block.text]
+    for line in crypttab.replace("ata-", "ata-EXAMPLE_").splitlines():
+        machine.run("cryptsetup luksFormat -q --pbkdf pbkdf2 " + " ".join(line.split()[1:3]))
+        machine.run(f"echo {' '.join(line.split())} >>/etc/crypttab")
+    machine.run(from_page("devices.md", "systemctl daemon-reload"))
+    machine.run(from_page("devices.md", "systemctl start systemd-cryptsetup@"))
+    machine.run("test -b /dev/mapper/pooldisk -a -b /dev/mapper/poolssd")
 
 
 def assert_guest_has_its_notes(machine):
@@ -131,11 +148,11 @@ def assert_guest_has_its_notes(machine):
 
 @test
 def the_manual_leads_to_a_guest_whose_data_outlasts_an_upgrade_a_reboot_and_removal(host):
-    machine = Machine(host)
+    machine = Machine(host, IMAGE)
     machine.first_login()
     machine.run("systemctl is-system-running --wait || ! systemctl --failed --no-pager")
     machine.log_guest_consoles()
-    for command in manual_commands():
+    for command in page_commands(HOW_TO / "first-host.md"):
         machine.run(command)
     assert re.search(r"ok +xen +Xen 4\.\d+", machine.run("tap-ctl doctor"))
     machine.in_guest("echo before- >/note; sync",
@@ -144,23 +161,33 @@ def the_manual_leads_to_a_guest_whose_data_outlasts_an_upgrade_a_reboot_and_remo
 
     machine.run("before=$(pidof tapdisk); dpkg --install tapstack_*.deb")
     machine.run('[ "$(pidof tapdisk)" != "$before" ]')
+    stop_and_start_tapdisk(machine)
     machine.in_guest("touch /stop; sleep 3; echo after >/late; sync", "! dmesg | grep 'I/O error'")
     assert_guest_has_its_notes(machine)
 
+    machine.run(from_page("devices.md", "update-initramfs"))
     # Xen's own service saves the guest and restores it, which works only while tapdisk runs.
     machine.reboot()
     machine.run("systemctl is-system-running --wait || ! systemctl --failed --no-pager")
     assert_guest_has_its_notes(machine)
 
     machine.run("xl destroy vm1; dpkg --remove tapstack; ! pidof tapdisk")
-    machine.run("dpkg --install tapstack_*.deb")
+    machine.run(from_page("install.md", "apt install ./").replace("build/", "") + " -y")
+    machine.run(from_page("install.md", "systemctl enable"))
     machine.run("tap-ctl volume export main/vm1 vm1.raw")
     assert "after" in machine.run("debugfs -R 'cat /late' vm1.raw")
 
+    machine.run("mkdir -p /etc/xen/auto; ln -s ../vm1.cfg /etc/xen/auto")
+    machine.run(from_page("devices.md", "/etc/init.d/xendomains start"))
+    machine.run("xl destroy vm1")
+    open_both_disks_through_crypttab(machine)
+
 
 @test
-def it_boots_xen_from_uefi_too(host):
-    machine = Machine(host, "-bios", "/usr/share/ovmf/OVMF.fd")
+def a_disk_that_it_was_written_to_boots_xen_from_uefi_too(host):
+    (host.folder / "build").symlink_to(IMAGE.parent)
+    host.run(*from_page("install.md", "dd if=").replace("/dev/", "").split())
+    machine = Machine(host, host.folder / "BOOT-DISK", "-bios", "/usr/share/ovmf/OVMF.fd")
     machine.expect(r"\(XEN\) .*EFI")
     machine.expect(r"\(XEN\) Freed \d+kB init memory")
 

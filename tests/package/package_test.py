@@ -10,6 +10,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
 from harness import (BIN_DIR, MIB, PATIENCE, Skip, assert_equal, main, random_bytes,  # noqa: E402
                      test)
+from manual import from_page  # noqa: E402
 
 SOURCE = Path(__file__).resolve().parents[2]
 [PACKAGE] = BIN_DIR.parent.glob("tapstack_*.deb")
@@ -91,8 +92,8 @@ def a_clone_installs_under_its_prefix_and_keeps_an_admins_files(host):
     policy.write_text("# mine\n")
     host.environment = {name: value for name, value in host.environment.items()
                         if not name.startswith("MAKE")}
-    building = host.spawn("make", "-C", "clone", "install", "CFLAGS=-O0", "PREFIX=/opt/tap",
-                          f"DESTDIR={host.folder}/stage")
+    building = host.spawn(*from_page("install.md", "make install").split(), "-C", "clone",
+                          "CFLAGS=-O0", "PREFIX=/opt/tap", f"DESTDIR={host.folder}/stage")
     assert_equal(building.wait(), 0)
     host.run("rm", "-rf", "clone")
 

@@ -49,6 +49,11 @@ def page_commands(page):
             for command in commands(block)]
 
 
+def from_page(name, beginning):
+    """The first such command of a how-to page, for a test that runs it elsewhere."""
+    return next(each for each in page_commands(HOW_TO / name) if each.startswith(beginning))
+
+
 def exceptions(name):
     """The beginnings of the page's commands that a Reader does not run."""
     return tuple(beginning for table in (RUN_ELSEWHERE, NOT_RUN)

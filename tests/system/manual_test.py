@@ -95,8 +95,12 @@ def every_command_of_a_how_to_page_is_run_or_listed_with_a_reason(host):
     for name, other in FOLLOWED_ELSEWHERE.items():
         assert f'@follows("{name}")' in (SOURCE / other).read_text(), other
     for name, others in RUN_ELSEWHERE.items():
-        for other in others:
-            assert f"docs/how-to/{name}" in (SOURCE / other).read_text(), other
+        for other, beginnings in others.items():
+            text = (SOURCE / other).read_text()
+            for beginning in beginnings:
+                assert f'page_commands(HOW_TO / "{name}")' in text or \
+                    re.search(rf"from_page\W+{name}\W+{re.escape(beginning)}", text), \
+                    f"{other} does not take {beginning} from {name}"
 
 
 @follows("first-host.md")
@@ -116,7 +120,7 @@ def a_first_host_gets_a_pool_a_clone_and_a_policy(host, reader):
 
 
 @follows("guest-disks.md")
-def a_disk_is_created_grown_cloned_and_backed_up(host, reader):
+def a_disk_is_created_grown_and_cloned(host, reader):
     host.start_with_volumes()
     assert "main/vm1" in reader.type("A guest needs a disk")
     write(host, "main/vm1")
@@ -125,8 +129,6 @@ def a_disk_is_created_grown_cloned_and_backed_up(host, reader):
     assert_equal(host.connect("main/vm1").get_size(), 30 * GIB)
     reader.type("You want another guest like this one")
     assert_holds(host, "main/vm2")
-    reader.type("You want a backup of a running guest")
-    assert_image_holds_data(host, "vm1.raw")
     guest.shutdown()
 
     reader.type("A guest holds secrets")
@@ -152,8 +154,11 @@ def images_are_imported_backed_up_restored_and_salvaged(host, reader):
     reader.type("You have a logical volume or a raw image")
     for _ in "qcow2", "vmdk":
         reader.type("You have a qcow2, VMDK, VHDX, VDI or VHD image")
+    guest = host.connect("main/vm1")
     for _ in "raw", "qcow2":
         reader.type("You want a backup")
+    guest.shutdown()
+    host.await_idle("main/vm1")
     assert_image_holds_data(host, "vm1.raw")
     assert_image_holds_data(host, "vm1.qcow2", "qcow2")
     reader.type("You want to restore a backup")

@@ -31,6 +31,13 @@ fails_saying() { # PATTERN COMMAND...
     }
 }
 
+# Runs each command of a how-to page that begins so, once sed has made its names this host's.
+from_page() { # PAGE BEGINNING SED-SCRIPT
+    grep "^$2" "docs/how-to/$1" >/tmp/page-commands
+    sed -i -e "$3" /tmp/page-commands
+    quietly sh -e /tmp/page-commands
+}
+
 disk() { # VDEV TARGET [OPTION]
     echo "vdev=$1,script=block-tapdisk,${3:+$3,}target=$2"
 }

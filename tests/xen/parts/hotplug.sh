@@ -3,6 +3,18 @@
 
 need_guests
 
+the_manuals_commands_attach_and_detach_a_read_only_image() {
+    mkdir -p /srv
+    head -c 1048576 /dev/urandom >/srv/tools.img
+    from_page guest-disks.md 'xl block-attach' 's/vm1/pv/; s/xvdb/xvdd/'
+    expect "$(inside pv checksum_disk xvdd)" = "$(md5sum </srv/tools.img)"
+    inside pv refuses_writes xvdd
+    from_page guest-disks.md 'xl block-detach' 's/vm1/pv/; s/xvdb/xvdd/'
+    disk_left_nothing pv 51760
+    inside pv await_no_disk xvdd
+}
+check the_manuals_commands_attach_and_detach_a_read_only_image
+
 attach_and_load() { # GUEST [OPTION]
     xl block-attach "$1" "$(disk xvdd svd:main/spare "${2:-}")"
     inside "$1" start write_without_end xvdd

@@ -6,24 +6,25 @@
 need_guests
 
 # The small header and the weak key derivation only save time.
-open_luks() { # NAME SIZE
-    device=$(new_loop "$1" "$2")
-    quietly cryptsetup luksFormat --batch-mode --key-file /tmp/luks.key --sector-size 4096 \
-        --offset 2048 --pbkdf pbkdf2 --pbkdf-force-iterations 1000 "$device"
-    cryptsetup open --key-file /tmp/luks.key "$device" "$1"
-}
+LUKS_OPTIONS='--batch-mode --offset 2048 --pbkdf pbkdf2 --pbkdf-force-iterations 1000'
 
 pools_are_formatted_on_luks_and_on_raid1() {
     head -c 64 /dev/urandom >/tmp/luks.key
-    open_luks secret 64M
-    open_luks secret-ssd 80M
+    luks_disk=$(new_loop secret 64M)
+    luks_ssd=$(new_loop secret-ssd 80M)
+    from_page devices.md 'cryptsetup luksFormat' \
+        "s|/dev/.*-DISK|$luks_disk|; s|/dev/.*-SSD|$luks_ssd|; s|/etc/tapstack|/tmp|; s|\$| $LUKS_OPTIONS|"
+    cryptsetup open --key-file /tmp/luks.key "$luks_disk" secret
+    cryptsetup open --key-file /tmp/luks.key "$luks_ssd" secret-ssd
     # Unlike a loop device, a mapping can be made to hang.
     for half in left right; do
         device=$(new_loop $half 64M)
         map $half "$device" "linear $device 0"
     done
-    quietly mdadm --create /dev/md0 --run --level=1 --raid-devices=2 --assume-clean --bitmap=none \
-        /dev/mapper/left /dev/mapper/right
+    from_page devices.md 'mdadm --create' \
+        's|md/main|md0 --run --assume-clean --bitmap=none|; s|disk/by-id/ata-ONE|mapper/left|; s|disk/by-id/ata-TWO|mapper/right|'
+    from_page devices.md 'mdadm --detail' 's|/etc/mdadm|/tmp|'
+    grep -q '^ARRAY /dev/md' /tmp/mdadm.conf
 
     cat /tmp/tapdisk.yaml - >/tmp/stacked.yaml <<END
   secret: {backing: /dev/mapper/secret, cache: {device: /dev/mapper/secret-ssd}, memory: 32MiB}
