@@ -7,15 +7,28 @@
 #define POOLED_SPACING (50 * MILLISECOND)
 #define TRICKLE_BURST (3 * SECOND)
 
-#define LATE_PERCENT 175 /* of the usual latency */
-#define COST_OF_LATE 200
-#define COST_OF_MEETING 2 /* so most requests meet no job, and the median stays */
+/* Of the usual latency. */
+#define SLOWED_PERCENT 110
+#define LATE_PERCENT 175
+
+/* A write that only reaches memory usually takes no time at all, and nobody feels this much. */
+#define LEAST_LATENCY (20 * MICROSECOND)
+
+#define COST_OF_SLOWED 4
+#define COST_OF_LATE 160
+
+/* A very late request costs more, so that a guest loses at most about a tenth of its time. */
+#define COST_PER_LATENCY 10
+#define MOST_COST 2000
 
 /* Lets a turn that is felt by one of many guests go unpunished, if that guest's last was long ago.
  */
 #define MOST_CREDIT (3 * COST_OF_LATE)
 
 #define SAMPLE_REQUESTS 32
+
+/* What was usual under an earlier, heavier load must not excuse the jobs for long. */
+#define MOST_UNSAMPLED 1024
 
 /* A queue that has built up behind a turn drains in this many times the turn's length. */
 #define AFTERMATH_PER_TURN 8
@@ -50,18 +63,30 @@ static void learn(struct delay_account *account, uint64_t latency)
     account->slowest[1] = account->slowest[0];
     account->slowest[0] = 0;
     account->sampled = 0;
+    account->unsampled = 0;
+}
+
+static void earn(struct delay_account *account)
+{
+    account->credit += account->credit < MOST_CREDIT;
 }
 
 static void charge(struct interference *interference, struct delay_account *account,
                    uint64_t arrival)
 {
     uint64_t now = loop_now(interference->loop);
-    /* Nobody feels so little, and a write that only reaches memory usually takes no time at all. */
-    uint64_t usual = max_u64(account->usual_latency, 20 * MICROSECOND);
-    bool is_late = account->usual_latency && (now - arrival) * 100 > usual * LATE_PERCENT;
-    account->credit -= is_late ? COST_OF_LATE : COST_OF_MEETING;
-    if (is_late && interference->causes == 0)
-        interference->felt_until = min_u64(now, interference->felt_at_most_until);
+    uint64_t percent = (now - arrival) * 100 / max_u64(account->usual_latency, LEAST_LATENCY);
+    account->unsampled++;
+    if (percent <= SLOWED_PERCENT) {
+        earn(account);
+    } else if (percent <= LATE_PERCENT || account->usual_latency == 0) {
+        account->credit -= COST_OF_SLOWED;
+    } else {
+        account->credit -=
+            (int64_t)clamp_u64(percent * COST_PER_LATENCY / 100, COST_OF_LATE, MOST_COST);
+        if (interference->causes == 0)
+            interference->felt_until = min_u64(now, interference->felt_at_most_until);
+    }
 }
 
 static enum request_class class_of(const struct request *request)
@@ -98,7 +123,7 @@ void interference_note_answer(struct interference *interference, uint64_t volume
         charge(interference, account, arrival);
         return;
     }
-    account->credit += account->credit < MOST_CREDIT;
+    earn(account);
     if (interference->is_watching)
         learn(account, loop_now(interference->loop) - arrival);
 }
@@ -145,7 +170,8 @@ static struct survey survey(const struct interference *interference)
             if (!is_busy(account, now))
                 continue;
             survey.has_busy = true;
-            survey.has_debt |= account->credit < 0 || account->usual_latency == 0;
+            survey.has_debt |= account->credit < 0 || account->usual_latency == 0 ||
+                               account->unsampled > MOST_UNSAMPLED;
         }
     }
     return survey;

@@ -1,16 +1,17 @@
 /*
  * What background work costs the guests, measured on their own requests. Each volume has an account
  * for its reads, one for its writes and one for its flushes. An account learns its usual slow
- * latency from requests that met no job, and each of those earns it one credit. A request that met
- * a job costs a few, or 200 if it took nearly twice the usual. Jobs rest while a busy account is in
- * debt. So at most one in 200 of its requests is late, and its 99th percentile at most doubles.
+ * latency from requests that met no job. A request that a job has slowed costs it a few credits, or
+ * 160 or more if it took nearly twice the usual, and any other earns one. Jobs rest while a busy
+ * account is in debt. So well under 1% of its requests are late, and its 99th percentile at most
+ * doubles.
  *
  * An account with only a trickle of requests could be spared only by leaving the disk idle, so it
  * keeps no job waiting. Such accounts are pooled, and count once they are busy together.
  */
 #pragma once
 
-#include "tapdisk/stage.h"
+#include "tapdisk/store/calls.h"
 
 /* Volumes beyond so many share accounts. */
 #define ACCOUNTED_VOLUMES 64
@@ -28,6 +29,7 @@ struct delay_account {
     uint64_t usual_latency; /* or 0, while unknown */
     uint64_t slowest[2];    /* of this sample of requests, and of the last */
     unsigned sampled;
+    uint64_t unsampled; /* requests that have met jobs since the last whole sample */
 };
 
 /* It starts zeroed, but for the loop. */
