@@ -1,12 +1,11 @@
 #include "tapdisk/store/jobs/reaper.h"
 
 #include "common/memory.h"
-#include "tapdisk/store/map/read_ahead.h"
+#include "tapdisk/store/jobs/reap_batch.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-#define LEAVES_PER_TURN 256
 #define TURN_TIME (40 * MILLISECOND)
 
 /* It does not rest while less of the pool than this is free. */
@@ -25,9 +24,11 @@ struct reaper {
 
     struct catalog_entry *volume;
     uint64_t next;
-    unsigned leaves_done; /* in this turn */
-    unsigned skips;       /* of ranges that failed, in this pass over the volume */
+    unsigned skips; /* of ranges that failed, in this pass over the volume */
+    struct reap_batch batch;
     struct metadata_op op;
+    struct page_fetch fetch;
+    bool has_advanced; /* in this turn */
 
     struct timer retry; /* for the volumes that are stuck */
     uint64_t retry_pause;
@@ -36,9 +37,8 @@ struct reaper {
 static bool turn_goes_on(const struct reaper *reaper)
 {
     uint64_t turn_time = loop_now(reaper->jobs->loop) - reaper->op.turn.granted_at;
-    return reaper->leaves_done == 0 ||
-           (reaper->leaves_done < LEAVES_PER_TURN && turn_time < TURN_TIME &&
-            !checkpoint_is_behind(reaper->jobs->txn));
+    return !reaper->has_advanced ||
+           (turn_time < TURN_TIME && !checkpoint_is_behind(reaper->jobs->txn));
 }
 
 /* One bad page must not hold the space of the whole volume. */
@@ -55,28 +55,38 @@ static int skip_failed_range(struct reaper *reaper, int failure)
     return reaper->next < map_span(map->record->depth) ? 0 : failure;
 }
 
-static int release_some(struct metadata_op *op)
+/* Whatever the batch has not fetched or has left is read and released here, or found to be bad. */
+static int release_in_order(struct reaper *reaper)
 {
-    struct reaper *reaper = CONTAINER_OF(op, struct reaper, op);
     struct volume_map *map = &reaper->volume->map;
     const struct map_entry *root = &map->record->root;
     uint64_t end = map_span(map->record->depth);
-    while (root->address && turn_goes_on(reaper)) {
-        read_ahead_leaves(map, reaper->next, LEAVES_PER_TURN);
-        read_ahead_counts(map, reaper->next);
+    int result = map_clear_some(map, &reaper->next, end);
+    if (result < 0)
+        result = skip_failed_range(reaper, result);
+    if (result)
+        return result;
+    if (reaper->next == end && root->address && reaper->skips > 0)
+        return -EIO;
+    if (reaper->next == end && root->address)
+        return report_damage(map->backing, "a deleted volume's map does not add up", root->address);
+    if (reaper->next >= reaper->batch.end)
+        reap_batch_start(&reaper->batch, map, reaper->next);
+    return 0;
+}
+
+static int release_some(struct metadata_op *op)
+{
+    struct reaper *reaper = CONTAINER_OF(op, struct reaper, op);
+    struct reap_batch *batch = &reaper->batch;
+    const struct map_entry *root = &reaper->volume->map.record->root;
+    while (root->address && !fetch_list_has_more(&batch->wanted) && turn_goes_on(reaper)) {
         uint64_t mapped_before = root->mapped_blocks;
-        int result = map_clear_some(map, &reaper->next, end);
+        int result = batch->phase == REAP_READY ? release_in_order(reaper) : reap_batch_step(batch);
         reaper->progress.done_bytes += (mapped_before - root->mapped_blocks) * BLOCK_BYTES;
-        if (result < 0)
-            result = skip_failed_range(reaper, result);
         if (result)
             return result;
-        reaper->leaves_done += root->mapped_blocks != mapped_before;
-        if (reaper->next == end && root->address && reaper->skips > 0)
-            return -EIO;
-        if (reaper->next == end && root->address)
-            return report_damage(map->backing, "a deleted volume's map does not add up",
-                                 root->address);
+        reaper->has_advanced = true;
     }
     if (root->address)
         return 0;
@@ -133,8 +143,16 @@ static bool has_work(struct reaper *reaper)
         reaper->volume = find_deleted(reaper->jobs->catalog, LIFE_DELETING);
         reaper->next = 0;
         reaper->skips = 0;
+        if (reaper->volume)
+            reap_batch_start(&reaper->batch, &reaper->volume->map, 0);
     }
     return reaper->volume;
+}
+
+static void finish_fetch(struct page_fetch *fetch)
+{
+    struct reaper *reaper = CONTAINER_OF(fetch, struct reaper, fetch);
+    job_rest(&reaper->job, reaper->op.turn.granted_at);
 }
 
 static void start_turn(struct reaper *reaper)
@@ -142,7 +160,13 @@ static void start_turn(struct reaper *reaper)
     struct jobs *jobs = reaper->jobs;
     reaper->progress.total_bytes =
         reaper->progress.done_bytes + catalog_deleting_bytes(jobs->catalog);
-    reaper->leaves_done = 0;
+    if (fetch_list_has_more(&reaper->batch.wanted)) {
+        reaper->fetch = (struct page_fetch){.done = finish_fetch};
+        fetch_list_take(&reaper->batch.wanted, &reaper->job, &reaper->fetch);
+        pager_fetch(jobs->txn, &reaper->fetch);
+        return;
+    }
+    reaper->has_advanced = false;
     op_start_in_turn(jobs->txn, &reaper->op, (struct turn){.kind = TURN_COMMAND}, release_some,
                      finish_turn);
 }
@@ -156,6 +180,7 @@ static void resume(struct background_job *job)
         return;
     }
     job_end(job);
+    reap_batch_destroy(&reaper->batch);
     space_expect_frees(job->jobs->space, false);
 }
 
@@ -175,13 +200,14 @@ void reaper_start(struct reaper *reaper)
     reaper->progress.done_bytes = 0;
     job_begin(reaper->jobs, &reaper->job, &deleting, &reaper->progress);
     space_expect_frees(reaper->jobs->space, true);
-    start_turn(reaper);
+    job_rest(&reaper->job, loop_now(reaper->jobs->loop));
 }
 
 void reaper_stop(struct reaper *reaper)
 {
     reaper->is_stopped = true;
     job_hurry(&reaper->job);
+    pager_fetch_cancel(&reaper->fetch);
     while (job_is_running(&reaper->job))
         loop_turn(reaper->jobs->loop);
     timer_stop(reaper->jobs->loop, &reaper->retry);

@@ -34,6 +34,9 @@ TEST(a_deletion_rests_beside_a_guest_and_ends_once_the_pool_is_idle)
 {
     struct pool_rig *rig = pool_with_doomed_volume();
     delete_beside_a_reader(rig);
+    /* Nothing is freed until the first batch of leaves has been read. */
+    for (int i = 0; i < 100 && pool_rig_status(rig).jobs[0].done_bytes == 0; i++)
+        read_for(rig, 200 * MILLISECOND);
     assert_in_range(pool_rig_status(rig).deleting_bytes, 1, (DOOMED_LEAVES - 1) * BLOCK_BYTES);
     struct pool_status status = pool_rig_status(rig);
     assert_int_equal(status.job_count, 1);
