@@ -17,6 +17,13 @@
 #define CLEANINGS_PER_CHUNK 2
 #define RANKS 2
 
+/* Multiplying by an odd number mixes the addresses, and can be undone. */
+#define MIXER UINT64_C(0x9e3779b1)
+#define UNMIXER UINT64_C(0x6b0e8b2f51)
+_Static_assert(MIXER *UNMIXER % FIRST_DATA_KEY == 1, "they must be inverses");
+
+#define ABRIDGED_MASK ((UINT32_C(1) << ABRIDGED_BITS) - 1)
+
 enum chunk_state {
     CHUNK_FOREIGN,
     CHUNK_OPEN,
@@ -91,10 +98,9 @@ bool metadata_directory_is_full(const struct metadata_directory *metadata)
     return metadata->ranks[METADATA_MAJOR].pages >= slots * SURVIVING_SIXTEENTHS / 16;
 }
 
-/* Multiplying by an odd number mixes the addresses, and gives no two the same key. */
 static uint64_t key_of(uint64_t address)
 {
-    return address < FIRST_DATA_KEY ? address * UINT64_C(0x9e3779b1) % FIRST_DATA_KEY : NO_KEY;
+    return address < FIRST_DATA_KEY ? address * MIXER % FIRST_DATA_KEY : NO_KEY;
 }
 
 uint32_t metadata_directory_find(const struct metadata_directory *metadata, uint64_t address)
@@ -102,10 +108,13 @@ uint32_t metadata_directory_find(const struct metadata_directory *metadata, uint
     return page_table_find(metadata->table, key_of(address));
 }
 
-uint64_t metadata_directory_checksum(const struct metadata_directory *metadata, uint32_t slot)
+bool metadata_directory_matches(const struct metadata_directory *metadata, uint32_t slot,
+                                uint64_t checksum)
 {
     const struct metadata_copy *copy = &metadata->table->entries[slot].copy;
-    return (uint64_t)copy->checksum[1] << 32 | copy->checksum[0];
+    if (copy->is_abridged)
+        return copy->checksum[0] == (checksum & ABRIDGED_MASK);
+    return ((uint64_t)copy->checksum[1] << 32 | copy->checksum[0]) == checksum;
 }
 
 void metadata_directory_note_hit(struct metadata_directory *metadata, uint32_t slot)
@@ -247,23 +256,33 @@ static bool open_chunk(struct metadata_directory *metadata, enum metadata_rank r
     return true;
 }
 
-static uint32_t append(struct metadata_directory *metadata, uint64_t key, uint64_t checksum,
+static void add_page(struct metadata_directory *metadata, uint32_t slot, uint64_t key,
+                     struct metadata_copy copy)
+{
+    struct chunk *chunk = &metadata->chunks[slot / metadata->setup.chunk_slots];
+    page_table_insert(metadata->table, slot, key, (struct bri_history){0});
+    metadata->table->entries[slot].copy = copy;
+    chunk->live++;
+    metadata->ranks[chunk->rank].pages++;
+}
+
+static void seal(struct metadata_directory *metadata, struct chunk *chunk)
+{
+    chunk->state = CHUNK_SEALED;
+    list_append(list_of(metadata, chunk), &chunk->link);
+}
+
+static uint32_t append(struct metadata_directory *metadata, uint64_t key, struct metadata_copy copy,
                        enum metadata_rank rank)
 {
     struct rank *lane = &metadata->ranks[rank];
     if (key == NO_KEY || (lane->open_chunk == NO_CHUNK && !open_chunk(metadata, rank)))
         return NO_SLOT;
-    struct chunk *chunk = &metadata->chunks[lane->open_chunk];
     uint32_t slot = lane->open_chunk * metadata->setup.chunk_slots + lane->used++;
-    page_table_insert(metadata->table, slot, key, (struct bri_history){0});
-    metadata->table->entries[slot].copy =
-        (struct metadata_copy){.checksum = {(uint32_t)checksum, (uint32_t)(checksum >> 32)}};
-    chunk->live++;
-    lane->pages++;
+    add_page(metadata, slot, key, copy);
     if (lane->used == metadata->setup.chunk_slots) {
+        seal(metadata, &metadata->chunks[lane->open_chunk]);
         lane->open_chunk = NO_CHUNK;
-        chunk->state = CHUNK_SEALED;
-        list_append(list_of(metadata, chunk), &chunk->link);
     }
     return slot;
 }
@@ -272,15 +291,59 @@ uint32_t metadata_directory_put(struct metadata_directory *metadata, uint64_t ad
                                 uint64_t checksum, enum metadata_rank rank)
 {
     metadata_directory_forget(metadata, address);
-    return append(metadata, key_of(address), checksum, rank);
+    struct metadata_copy copy = {.checksum = {(uint32_t)checksum, (uint32_t)(checksum >> 32)}};
+    return append(metadata, key_of(address), copy, rank);
 }
 
 uint32_t metadata_directory_rescue(struct metadata_directory *metadata, uint32_t slot)
 {
-    uint64_t key = metadata->table->entries[slot].key;
-    if (key == NO_KEY)
+    struct page_entry entry = metadata->table->entries[slot];
+    if (entry.key == NO_KEY)
         return NO_SLOT;
-    uint64_t checksum = metadata_directory_checksum(metadata, slot);
     remove_page(metadata, slot);
-    return append(metadata, key, checksum, METADATA_MAJOR);
+    entry.copy.was_read = false;
+    return append(metadata, entry.key, entry.copy, METADATA_MAJOR);
+}
+
+bool metadata_directory_list(const struct metadata_directory *metadata, uint32_t chunk,
+                             enum metadata_rank *rank, struct listed_page *pages)
+{
+    if (metadata->chunks[chunk].live == 0)
+        return false;
+    *rank = metadata->chunks[chunk].rank;
+    uint32_t slots = metadata->setup.chunk_slots;
+    const struct page_entry *entry = &metadata->table->entries[(size_t)chunk * slots];
+    for (uint32_t page = 0; page < slots; page++, entry++)
+        pages[page] = (struct listed_page){
+            .address = entry->key * UNMIXER % FIRST_DATA_KEY,
+            .abridged_checksum = entry->key == NO_KEY ? 0 : entry->copy.checksum[0] & ABRIDGED_MASK,
+        };
+    return true;
+}
+
+void metadata_directory_load(struct metadata_directory *metadata, uint32_t chunk,
+                             enum metadata_rank rank, const struct listed_page *pages)
+{
+    struct directory *directory = metadata->setup.directory;
+    directory_return_chunk(directory, chunk);
+    if (held_chunks(metadata) == metadata->share)
+        return;
+    chunk = directory_claim_chunk(directory); /* the very one, since it came last */
+    metadata->chunks[chunk] = (struct chunk){.rank = (uint8_t)rank};
+    metadata->ranks[rank].chunks++;
+    for (uint32_t page = 0; page < metadata->setup.chunk_slots; page++) {
+        uint64_t key = key_of(pages[page].address);
+        if (key != NO_KEY && page_table_find(metadata->table, key) == NO_SLOT)
+            add_page(metadata, chunk * metadata->setup.chunk_slots + page, key,
+                     (struct metadata_copy){.checksum = {pages[page].abridged_checksum},
+                                            .is_abridged = true});
+    }
+    seal(metadata, &metadata->chunks[chunk]);
+}
+
+void metadata_directory_unload(struct metadata_directory *metadata)
+{
+    for (uint32_t chunk = 0; chunk < metadata->setup.chunk_count; chunk++)
+        if (metadata->chunks[chunk].state == CHUNK_SEALED)
+            give_back(metadata, &metadata->chunks[chunk]);
 }

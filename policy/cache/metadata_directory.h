@@ -42,7 +42,8 @@ bool metadata_directory_is_full(const struct metadata_directory *metadata);
 
 /* The page's slot, or NO_SLOT. */
 uint32_t metadata_directory_find(const struct metadata_directory *metadata, uint64_t address);
-uint64_t metadata_directory_checksum(const struct metadata_directory *metadata, uint32_t slot);
+bool metadata_directory_matches(const struct metadata_directory *metadata, uint32_t slot,
+                                uint64_t checksum);
 void metadata_directory_note_hit(struct metadata_directory *metadata, uint32_t slot);
 void metadata_directory_forget(struct metadata_directory *metadata, uint64_t address);
 
@@ -53,3 +54,20 @@ uint32_t metadata_directory_put(struct metadata_directory *metadata, uint64_t ad
 uint32_t metadata_directory_rescue(struct metadata_directory *metadata, uint32_t slot);
 
 void metadata_directory_end_cleaning(struct metadata_directory *metadata, uint32_t chunk);
+
+/* What a restart keeps of a slot. An empty one has address 0. */
+struct listed_page {
+    uint64_t address;
+    uint32_t abridged_checksum;
+};
+
+/* Returns false unless the chunk holds metadata. Otherwise it fills in a page for each slot. */
+bool metadata_directory_list(const struct metadata_directory *metadata, uint32_t chunk,
+                             enum metadata_rank *rank, struct listed_page *pages);
+
+/* Takes a chunk that the directory has lent, and that holds these pages already. */
+void metadata_directory_load(struct metadata_directory *metadata, uint32_t chunk,
+                             enum metadata_rank rank, const struct listed_page *pages);
+
+/* Gives back the chunks that were loaded. */
+void metadata_directory_unload(struct metadata_directory *metadata);

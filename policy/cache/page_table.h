@@ -9,8 +9,11 @@
 /* The keys below it are those of metadata. */
 #define FIRST_DATA_KEY (UINT64_C(1) << 40)
 
+#define ABRIDGED_BITS 24
+
 struct metadata_copy {
     uint32_t checksum[2]; /* in halves, which need no padding */
+    bool is_abridged;     /* only the checksum's low ABRIDGED_BITS are known */
     bool was_read;
 };
 

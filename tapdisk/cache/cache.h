@@ -20,6 +20,12 @@
 
 struct cache;
 
+/* Names what all of the disk's metadata holds, while nobody uses it. All zero names nothing. */
+struct disk_state {
+    uint64_t run;
+    uint64_t number;
+};
+
 /* Everything is borrowed and must outlive the cache. */
 struct cache_setup {
     const char *name; /* of the SSD, for messages */
@@ -31,6 +37,7 @@ struct cache_setup {
     uint8_t pool_id[16];
     uint64_t token;    /* the pool draws a new one whenever it has run without this cache */
     uint64_t sequence; /* the store's number for its last change, for the stamp of a new cache */
+    struct disk_state disk_state; /* an open keeps only the metadata that has this label */
 
     /* Asks the store to commit soon, because intents are taking too much room. */
     void (*drain)(void *context);
@@ -152,7 +159,11 @@ void cache_follow(struct cache *cache, uint64_t old_address, uint64_t new_addres
 void cache_keep_metadata(struct cache *cache, uint64_t address, const void *data,
                          enum metadata_rank rank);
 void cache_forget_metadata(struct cache *cache, uint64_t address);
+void cache_forget_all_metadata(struct cache *cache); /* just after the open */
 bool cache_has_metadata(const struct cache *cache, uint64_t address);
+
+/* Has the close leave the copies for an open that finds the disk in this state. */
+void cache_label_metadata(struct cache *cache, struct disk_state state);
 
 /* Whether it has room for more major pages; and whether they should wait, since the SSD lags. */
 bool cache_wants_metadata(const struct cache *cache);
@@ -163,7 +174,10 @@ struct metadata_read {
     uint64_t address;
     void *data;
     void (*done)(struct metadata_read *read); /* never from inside cache_read_metadata() */
-    bool found;                               /* `data` is what was last kept for that address */
+
+    /* `data` is what was last kept. If that was in an earlier run, check the page's own seal too.
+     */
+    bool found;
 
     struct cache *cache;
     uint32_t slot;

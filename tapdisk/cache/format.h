@@ -1,13 +1,14 @@
 /*
  * The cache device's format. Integers are little-endian, and every write is of whole 4 KiB pages.
  *
- *   device:       superblock and stamp (in the room of one chunk), chunk 0, chunk 1, ...
- *   read chunk:   page, page, ..., summary
- *   write chunk:  start, descriptor, its pages, descriptor, its pages, ...
+ *   device:          superblock and stamp (in the room of one chunk), chunk 0, chunk 1, ...
+ *   read chunk:      page, page, ..., summary
+ *   metadata chunk:  page, page, ..., zeroes or a list
+ *   write chunk:     start, descriptor, its pages, descriptor, its pages, ...
  *
- * The stamp, summaries, starts and descriptors are records. A record names its own place and is
- * checksummed with the pool's secret, so neither a guest's data nor a misplaced write can pass for
- * one.
+ * The stamp, summaries, lists, starts and descriptors are records. A record names its own place and
+ * is checksummed with the pool's secret, so neither a guest's data nor a misplaced write can pass
+ * for one.
  */
 #pragma once
 
@@ -42,7 +43,14 @@ enum record_kind {
     RECORD_START = 2,      /* then nothing; it or the first descriptor marks a write chunk */
     RECORD_DESCRIPTOR = 3, /* then a struct append_descriptor */
     RECORD_STAMP = 4,      /* then the rest of a struct stamp_record */
+
+    /* Then an entry for each page, or 0. The first release takes the chunk for a free one. */
+    RECORD_MAJOR_LIST = 5,
+    RECORD_MINOR_LIST = 6,
 };
+
+/* An entry of a list is the page's address, and above it the low bits of its checksum_keyed(). */
+#define LIST_ADDRESS_BITS 40
 
 struct record_header {
     cache_le64 checksum; /* checksum_keyed() of the rest of the record */
@@ -50,7 +58,7 @@ struct record_header {
     cache_le64 token;
     cache_le64 format_id;
     cache_le64 epoch;  /* random: one run, from open to close */
-    cache_le64 serial; /* of a write chunk, one use within the run */
+    cache_le64 serial; /* of a write chunk, one use within the run; of a list, its label */
     cache_le32 chunk;
     cache_le32 page;
     cache_le32 kind;

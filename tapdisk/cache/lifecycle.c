@@ -52,7 +52,7 @@ static struct cache *cache_new(const struct cache_setup *setup, const struct ssd
     ssd_start(&cache->ssd);
     pages_start(&cache->pages, &cache->ssd, &setup->settings);
     reader_start(&cache->reader, &cache->pages, setup);
-    metadata_start(&cache->metadata, &cache->pages);
+    metadata_start(&cache->metadata, &cache->pages, setup->disk_state);
     write_log_start(&cache->log, &cache->pages, setup);
     intents_start(&cache->intents, &cache->log);
     return cache;
@@ -192,7 +192,7 @@ int cache_open(const struct cache_setup *setup, struct cache **opened, struct er
         return result;
     }
     struct cache *cache = cache_new(setup, &ssd);
-    result = recovery_scan(&cache->recovery, &cache->log);
+    result = recovery_scan(&cache->recovery, &cache->log, &cache->metadata);
     if (result < 0) {
         cache_close(cache);
         return FAIL(error, result, "%s: cannot read: %s", setup->name, strerror(-result));

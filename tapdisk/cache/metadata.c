@@ -33,11 +33,8 @@ static void store(struct metadata *metadata, uint32_t slot, const void *data)
     memcpy(ssd_write_lazily(ssd, place, 1), data, BLOCK_BYTES);
 
     /* A TRIM need not erase the summary of the chunk's earlier use. */
-    if (++place.page == ssd->geometry.chunk_slots) {
-        uint32_t count = ssd->geometry.chunk_pages - place.page;
-        memset(ssd_write_lazily(ssd, place, count), 0, (size_t)count * BLOCK_BYTES);
-        ssd_flush_soon(ssd);
-    }
+    if (place.page + 1 == ssd->geometry.chunk_slots)
+        ssd_write_trailer(ssd, place.chunk);
 }
 
 static void rescue_live_pages(void *context, const void *data)
@@ -129,8 +126,9 @@ static void check_copy(struct request *request)
     if (request->result < 0)
         ssd_fail(metadata->ssd, "read", request->result);
     uint32_t slot = find(metadata, read->address);
-    read->found = slot != NO_SLOT && metadata_directory_checksum(metadata->directory, slot) ==
-                                         checksum_of(metadata, read->data);
+    read->found =
+        slot == read->slot &&
+        metadata_directory_matches(metadata->directory, slot, checksum_of(metadata, read->data));
     if (read->found) {
         metadata_directory_note_hit(metadata->directory, slot);
     } else if (slot == read->slot) {
@@ -158,10 +156,77 @@ bool cache_read_metadata(struct cache *cache, struct metadata_read *read)
     return true;
 }
 
-void metadata_start(struct metadata *metadata, struct pages *pages)
+static uint64_t label_of(const struct metadata *metadata, struct disk_state state)
+{
+    cache_le64 words[] = {htole64(state.run), htole64(state.number)};
+    return state.number ? checksum_keyed(metadata->ssd->identity.secret, words, sizeof(words)) : 0;
+}
+
+void cache_label_metadata(struct cache *cache, struct disk_state state)
+{
+    cache->metadata.final_label = label_of(&cache->metadata, state);
+}
+
+void cache_forget_all_metadata(struct cache *cache)
+{
+    metadata_directory_unload(cache->metadata.directory);
+}
+
+static enum record_kind list_kind(enum metadata_rank rank)
+{
+    return rank == METADATA_MAJOR ? RECORD_MAJOR_LIST : RECORD_MINOR_LIST;
+}
+
+bool metadata_load_chunk(struct metadata *metadata, uint32_t chunk,
+                         const struct record_header *list)
+{
+    const struct cache_geometry *geometry = &metadata->ssd->geometry;
+    enum metadata_rank rank =
+        le32toh(list->kind) == RECORD_MAJOR_LIST ? METADATA_MAJOR : METADATA_MINOR;
+    if (!metadata->found_label || le64toh(list->serial) != metadata->found_label ||
+        !record_is_valid(list, &metadata->ssd->identity, list_kind(rank),
+                         (struct record_place){chunk, geometry->chunk_slots},
+                         summary_bytes(geometry)))
+        return false;
+    AUTO_FREE struct listed_page *pages = allocate_zeroed(geometry->chunk_slots, sizeof(*pages));
+    const cache_le64 *entries = (const cache_le64 *)(list + 1);
+    for (uint32_t page = 0; page < geometry->chunk_slots; page++) {
+        uint64_t entry = le64toh(entries[page]);
+        pages[page] = (struct listed_page){entry % (UINT64_C(1) << LIST_ADDRESS_BITS),
+                                           (uint32_t)(entry >> LIST_ADDRESS_BITS)};
+    }
+    metadata_directory_load(metadata->directory, chunk, rank, pages);
+    return true;
+}
+
+/* Like a summary, a list need not be ordered against its pages, since each is verified. */
+static void write_lists(struct metadata *metadata)
+{
+    struct ssd *ssd = metadata->ssd;
+    const struct cache_geometry *geometry = &ssd->geometry;
+    AUTO_FREE struct listed_page *pages = allocate_zeroed(geometry->chunk_slots, sizeof(*pages));
+    for (uint32_t chunk = 0; chunk < geometry->chunk_count && !ssd->failed; chunk++) {
+        enum metadata_rank rank;
+        if (!metadata_directory_list(metadata->directory, chunk, &rank, pages))
+            continue;
+        struct record_header *header = ssd_write_trailer(ssd, chunk);
+        cache_le64 *entries = (cache_le64 *)(header + 1);
+        for (uint32_t page = 0; page < geometry->chunk_slots; page++)
+            entries[page] = htole64(pages[page].address | (uint64_t)pages[page].abridged_checksum
+                                                              << LIST_ADDRESS_BITS);
+        record_seal(header, &ssd->identity, list_kind(rank),
+                    (struct record_place){chunk, geometry->chunk_slots}, metadata->final_label,
+                    summary_bytes(geometry));
+        if (ssd_is_busy(ssd))
+            ssd_wait_idle(ssd);
+    }
+}
+
+void metadata_start(struct metadata *metadata, struct pages *pages, struct disk_state state)
 {
     metadata->pages = pages;
     metadata->ssd = pages->ssd;
+    metadata->found_label = label_of(metadata, state);
     metadata->directory = metadata_directory_new(&(struct metadata_directory_setup){
         .directory = pages->directory,
         .chunk_count = pages->ssd->geometry.chunk_count,
@@ -175,6 +240,9 @@ void metadata_stop(struct metadata *metadata)
 {
     while (metadata->active_reads > 0)
         loop_turn(metadata->ssd->stage->loop);
+    ssd_wait_idle(metadata->ssd); /* which ends the cleaning */
+    if (metadata->final_label)
+        write_lists(metadata);
 }
 
 void metadata_release(struct metadata *metadata)

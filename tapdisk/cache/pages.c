@@ -43,16 +43,12 @@ static void write_summary(struct pages *pages, uint32_t chunk)
     struct ssd *ssd = pages->ssd;
     const struct cache_geometry *geometry = &ssd->geometry;
     struct record_place place = {.chunk = chunk, .page = geometry->chunk_slots};
-    uint32_t page_count = geometry->chunk_pages - geometry->chunk_slots;
-    struct record_header *header = ssd_write_lazily(ssd, place, page_count);
-    memset(header, 0, (size_t)page_count * BLOCK_BYTES);
-
+    struct record_header *header = ssd_write_trailer(ssd, chunk);
     cache_le64 *keys = (cache_le64 *)(header + 1);
     for (uint32_t page = 0; page < geometry->chunk_slots; page++)
         keys[page] =
             htole64(directory_key_at(pages->directory, chunk * geometry->chunk_slots + page));
     record_seal(header, &ssd->identity, RECORD_SUMMARY, place, 0, summary_bytes(geometry));
-    ssd_flush_soon(ssd);
 }
 
 /* Returns false once it has passed the last chunk. */

@@ -18,6 +18,7 @@ struct probe {
 struct scan {
     struct recovery *recovery;
     struct write_log *log;
+    struct metadata *metadata;
     struct ssd *ssd;
     uint32_t summary_pages;
     uint64_t *keys;
@@ -129,6 +130,8 @@ static int load_chunk(struct scan *scan, uint32_t chunk, const char *head_pages,
     const struct record_header *head = find_head(scan->ssd, chunk, head_pages);
     if (head)
         return load_write_chunk(scan, chunk, head);
+    if (metadata_load_chunk(scan->metadata, chunk, summary))
+        return 0;
 
     struct record_place place = {.chunk = chunk, .page = geometry->chunk_slots};
     if (!record_is_valid(summary, &scan->ssd->identity, RECORD_SUMMARY, place,
@@ -190,12 +193,13 @@ static int load_chunks(struct scan *scan, struct probe probes[PROBES_AT_ONCE])
     return result;
 }
 
-int recovery_scan(struct recovery *recovery, struct write_log *log)
+int recovery_scan(struct recovery *recovery, struct write_log *log, struct metadata *metadata)
 {
     const struct cache_geometry *geometry = &log->ssd->geometry;
     struct scan scan = {
         .recovery = recovery,
         .log = log,
+        .metadata = metadata,
         .ssd = log->ssd,
         .summary_pages = geometry->chunk_pages - geometry->chunk_slots,
         .keys = allocate_zeroed(geometry->chunk_slots, sizeof(uint64_t)),

@@ -1,6 +1,7 @@
 /* Reads back what earlier runs left on the SSD: the hot pages, and the intents to replay. */
 #pragma once
 
+#include "tapdisk/cache/metadata.h"
 #include "tapdisk/cache/write_log.h"
 
 struct found_append {
@@ -31,7 +32,8 @@ struct recovery {
 };
 
 /* Runs the loop. Gives every chunk to the directory or the log. Returns the device's error. */
-MUST_CHECK int recovery_scan(struct recovery *recovery, struct write_log *log);
+MUST_CHECK int recovery_scan(struct recovery *recovery, struct write_log *log,
+                             struct metadata *metadata);
 
 /* As cache_replay(). */
 MUST_CHECK int recovery_replay(struct recovery *recovery, struct ssd *ssd,

@@ -176,6 +176,14 @@ void *ssd_write_lazily(struct ssd *ssd, struct record_place place, uint32_t page
                    (uint32_t)max_u64(pages, LAZY_WRITE_PAGES));
 }
 
+void *ssd_write_trailer(struct ssd *ssd, uint32_t chunk)
+{
+    struct record_place place = {chunk, ssd->geometry.chunk_slots};
+    uint32_t pages = ssd->geometry.chunk_pages - place.page;
+    ssd_flush_soon(ssd);
+    return memset(ssd_write_lazily(ssd, place, pages), 0, (size_t)pages * BLOCK_BYTES);
+}
+
 const void *ssd_find_unwritten(const struct ssd *ssd, struct record_place place)
 {
     uint64_t offset = cache_offset(&ssd->geometry, place);

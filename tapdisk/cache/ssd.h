@@ -60,6 +60,9 @@ void *ssd_write(struct ssd *ssd, struct record_place place, uint32_t pages, ssd_
                 void *context);
 void *ssd_write_lazily(struct ssd *ssd, struct record_place place, uint32_t pages);
 
+/* The same for the pages after a chunk's slots, which start as zeroes and are flushed soon. */
+void *ssd_write_trailer(struct ssd *ssd, uint32_t chunk);
+
 /* The page's bytes if their write has not completed, else NULL. */
 const void *ssd_find_unwritten(const struct ssd *ssd, struct record_place place);
 

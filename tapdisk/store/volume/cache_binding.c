@@ -201,6 +201,13 @@ void cache_binding_use(struct cache_binding *binding, struct cache *cache)
     cache_binding_note_commit(binding);
     for (size_t i = 0; i < binding->catalog->volume_count; i++)
         cache_binding_update_stream(volume_of(binding->catalog->volumes[i]));
+    if (cache)
+        callback_run(binding->on_attach);
+}
+
+void cache_binding_watch_attaches(struct cache_binding *binding, struct callback on_attach)
+{
+    binding->on_attach = on_attach;
 }
 
 void cache_binding_do_without(struct cache_binding *binding)
@@ -224,6 +231,7 @@ void cache_binding_init(struct cache_binding *binding, struct catalog *catalog,
         .expects_no_cache = setup->expects_no_cache,
         .idle.fire = check_idleness,
     };
+    cache_copies_start(binding);
 }
 
 struct cache_setup cache_setup_for(const struct backing *backing, const struct pool_device *device,
@@ -263,7 +271,9 @@ void cache_binding_stop(struct cache_binding *binding)
 void cache_binding_close(struct cache_binding *binding)
 {
     struct cache *cache = binding->cache;
+    if (!cache)
+        return;
+    cache_copies_note_closing(binding);
     binding->cache = NULL;
-    if (cache)
-        cache_close(cache);
+    cache_close(cache);
 }

@@ -43,6 +43,12 @@ void cache_binding_get_status(const struct cache_binding *binding, struct cache_
 void cache_binding_follow(struct cache_binding *binding, uint64_t old_address, uint64_t new_address,
                           uint64_t checksum);
 
+/* For the job that has pages of metadata copied to the cache. cache.h describes the first three. */
+bool cache_binding_has_page(const struct cache_binding *binding, uint64_t address);
+bool cache_binding_wants_pages(const struct cache_binding *binding);
+bool cache_binding_is_busy(const struct cache_binding *binding);
+void cache_binding_watch_attaches(struct cache_binding *binding, struct callback on_attach);
+
 /* NULL unless its device is in use, working or not. */
 struct cache *cache_binding_cache(const struct cache_binding *binding);
 

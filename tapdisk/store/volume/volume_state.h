@@ -36,6 +36,8 @@ struct cache_binding {
     bool is_marking;
     uint64_t volume_to_mark; /* an id */
     uint64_t needed_until;   /* the journal position by which the mark is gone from the disk too */
+    bool has_missed_writes;  /* of pages, while it had no cache */
+    struct callback on_attach;
 };
 
 struct volume_set {
@@ -94,6 +96,12 @@ MUST_CHECK int cache_binding_set_token(struct cache_binding *binding, uint64_t t
 
 /* Sends the volumes' requests to this cache from now on, or to none. */
 void cache_binding_use(struct cache_binding *binding, struct cache *cache);
+
+/* The cache's copies of pages: from the pool's recovery on, once it is open, and before it closes.
+ */
+void cache_copies_start(struct cache_binding *binding);
+void cache_copies_note_opened(struct cache_binding *binding);
+void cache_copies_note_closing(struct cache_binding *binding);
 
 /* Gives the volume a stream of intents just while it has users and the pool writes behind. */
 void cache_binding_update_stream(struct volume *volume);

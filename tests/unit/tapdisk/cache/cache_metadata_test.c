@@ -264,6 +264,49 @@ TEST(the_smallest_cache_keeps_metadata_too)
     cache_rig_free(rig);
 }
 
+static uint64_t restart_with(struct cache_rig *rig, struct disk_state left, struct disk_state found)
+{
+    cache_label_metadata(rig->cache, left);
+    cache_rig_close(rig);
+    rig->setup.disk_state = found;
+    assert_int_equal(cache_rig_open(rig), 0);
+    return cache_rig_status(rig).metadata_bytes / BLOCK_BYTES;
+}
+
+TEST(copies_outlive_a_close_only_for_the_very_state_in_which_it_left_the_disk)
+{
+    const struct disk_state left = {7, 20};
+    const struct disk_state others[] = {{7, 21}, {8, 20}, {0, 0}};
+    for (size_t i = 0; i < ARRAY_SIZE(others); i++) {
+        struct cache_rig *rig = new_rig();
+        keep_all(rig, 0, 100, METADATA_MAJOR);
+        keep_all(rig, 100, 20, METADATA_MINOR);
+        keep(rig, 0, 1, METADATA_MAJOR);
+        cache_forget_metadata(rig->cache, FIRST_PAGE + 1);
+        assert_int_equal(restart_with(rig, left, left), 119);
+        assert_true(finds(rig, 0, 1));
+        assert_int_equal(count_found(rig, 1, 119), 118);
+        assert_int_equal(restart_with(rig, left, others[i]), 0);
+        assert_int_equal(cache_rig_status(rig).cached_bytes, 0);
+        cache_rig_free(rig);
+    }
+}
+
+TEST(copies_from_an_earlier_run_are_verified_and_can_all_be_given_up)
+{
+    const struct disk_state left = {7, 20};
+    struct cache_rig *rig = new_rig();
+    keep_all(rig, 0, 100, METADATA_MAJOR);
+    assert_int_equal(restart_with(rig, left, left), 100);
+    sim_medium_flip_bit(rig->ssd->medium, CHUNK_BYTES + 100, 0);
+    assert_int_equal(count_found(rig, 0, 100), 99);
+    cache_forget_all_metadata(rig->cache);
+    assert_int_equal(count_found(rig, 0, 100), 0);
+    keep_all(rig, 0, SHARE_PAGES * 9 / 10, METADATA_MAJOR);
+    assert_int_equal(count_found(rig, 0, SHARE_PAGES), SHARE_PAGES * 9 / 10);
+    cache_rig_free(rig);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -279,6 +322,8 @@ int main(void)
         cmocka_unit_test(a_share_that_is_too_small_keeps_the_pages_that_are_read),
         cmocka_unit_test(minor_pages_take_little_room_and_yield_it_to_major_ones),
         cmocka_unit_test(the_smallest_cache_keeps_metadata_too),
+        cmocka_unit_test(copies_outlive_a_close_only_for_the_very_state_in_which_it_left_the_disk),
+        cmocka_unit_test(copies_from_an_earlier_run_are_verified_and_can_all_be_given_up),
     };
     return RUN_TESTS(tests);
 }
