@@ -29,6 +29,7 @@ struct volume_set *volume_set_new(struct catalog *catalog, struct dedup *dedup,
     };
     catalog->owner = &set->owner;
     list_init(&set->draft_waiters);
+    read_windows_init(&set->windows, setup->settings.memory);
     cache_binding_init(&set->binding, catalog, setup);
     return set;
 }
@@ -177,6 +178,7 @@ static void close_stage(struct stage *stage)
     struct volume *volume = CONTAINER_OF(stage, struct volume, stage);
     if (--volume->users > 0)
         return;
+    read_stream_end(&volume->stream);
     cache_binding_update_stream(volume);
     draft_note_idle(volume);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "tapdisk/store/volume/cache_binding.h"
+#include "tapdisk/store/volume/read_stream.h"
 #include "tapdisk/store/volume/volume.h"
 
 /* Only an attach gives such a pool a cache. */
@@ -53,6 +54,7 @@ struct volume_set {
     struct callback on_deletion;
     struct interference interference;
     struct list draft_waiters; /* operations, for a draft to be closed */
+    struct read_windows windows;
 };
 
 struct volume {
@@ -62,6 +64,7 @@ struct volume {
 
     struct stage stage;
     uint64_t read_end; /* the offset after the last read */
+    struct read_stream stream;
     unsigned users;
     uint64_t last_change;
     struct intent_stream *intents; /* while it has users, if the pool writes behind */
