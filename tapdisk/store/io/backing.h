@@ -57,6 +57,8 @@ struct backing {
     struct layout layout;
     struct checkpoint_record record; /* the last durable one */
     uint64_t found_tenure;           /* before a repair began its own */
+    uint64_t found_run;              /* and number, of the record as the last user left it */
+    uint64_t found_number;
 
     enum pool_state state;
     struct error failure;

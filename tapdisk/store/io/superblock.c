@@ -84,6 +84,8 @@ static int read_checkpoint(struct backing *backing, struct error *error)
     user->boot_id[sizeof(user->boot_id) - 1] = '\0';
     user->rescue_path[sizeof(user->rescue_path) - 1] = '\0';
     backing->found_tenure = backing->record.tenure;
+    backing->found_run = backing->record.run;
+    backing->found_number = backing->record.number;
     backing->layout.segment_count = backing->record.segment_count;
     if (backing->layout.segment_count == 0 ||
         backing->layout.segment_count > layout_segments_within(&backing->layout, UINT64_MAX))

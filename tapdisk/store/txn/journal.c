@@ -8,7 +8,9 @@
 #include <string.h>
 
 #define COMMIT_INTERVAL SECOND
-#define BYTES_PER_BLOCK sizeof(((struct journal_block *)NULL)->bytes)
+
+/* The less a commit takes of the journal, the rarer checkpoints are. Elsewhere they cost little. */
+#define SQUEEZE_FROM_SEEK_BYTES (64 * KIB)
 
 static struct txn *txn_of(struct request *request)
 {
@@ -73,11 +75,18 @@ static void write_blocks(struct request *request)
     }
 }
 
+/* Takes the sealed patches, and moves the open position past them. */
 static void encode_commit(struct txn *txn)
 {
     struct journal *journal = &txn->journal;
     uint64_t first_byte = txn->rescue.header->patches_committed;
-    uint64_t count = journal->open_position - journal->durable_position;
+    size_t size = journal->cut_bytes - first_byte;
+    AUTO_FREE uint8_t *bytes = reallocate(NULL, size, 1);
+    rescue_read_patches(&txn->rescue, first_byte, bytes, size);
+    if (scheduler_seek_bytes(txn->backing->device.scheduler) >= SQUEEZE_FROM_SEEK_BYTES)
+        size = patches_squeeze(bytes, size);
+    uint64_t count = divide_up(size, JOURNAL_BLOCK_BYTES);
+    journal->open_position += count;
     journal->blocks = allocate_io_buffer(count * BLOCK_BYTES);
     journal->blocks_written = 0;
     for (uint64_t i = 0; i < count; i++) {
@@ -85,14 +94,14 @@ static void encode_commit(struct txn *txn)
         *block = (struct metadata_block){.payload.journal = {
                                              .run = journal->run,
                                              .commit_start = journal->durable_position,
-                                             .commit_bytes = journal->cut_bytes - first_byte,
+                                             .commit_bytes = size,
                                              .stream_end = journal->cut_bytes,
                                              .previous_start = journal->previous_start,
                                              .previous_volumes = journal->previous_volumes,
                                          }};
-        uint64_t offset = first_byte + i * BYTES_PER_BLOCK;
-        rescue_read_patches(&txn->rescue, offset, block->payload.journal.bytes,
-                            min_u64(BYTES_PER_BLOCK, journal->cut_bytes - offset));
+        uint64_t offset = i * JOURNAL_BLOCK_BYTES;
+        memcpy(block->payload.journal.bytes, bytes + offset,
+               min_u64(JOURNAL_BLOCK_BYTES, size - offset));
         block_seal(&txn->backing->superblock.secret, block, KIND_JOURNAL,
                    journal->durable_position + i);
     }
@@ -100,7 +109,6 @@ static void encode_commit(struct txn *txn)
 
 static void write_journal(struct txn *txn)
 {
-    encode_commit(txn);
     txn->journal.request.result = 0;
     write_blocks(&txn->journal.request);
 }
@@ -137,9 +145,8 @@ static void start_commit(struct task *task)
 
     timer_stop(txn->loop, &journal->deadline);
     journal->committing = true;
-    journal->open_position +=
-        divide_up(rescued->patches_sealed - journal->cut_bytes, BYTES_PER_BLOCK);
     journal->cut_bytes = rescued->patches_sealed;
+    encode_commit(txn);
     journal->cut_blocks = rescued->blocks_staged;
     journal->cut_changes = txn->root ? txn->root->changes : 0;
     /* Recovery commits before it has read the root page, and knows nothing of what it commits. */
@@ -207,30 +214,34 @@ void journal_resume(struct txn *txn, uint64_t position)
     journal->cut_blocks = txn->rescue.header->blocks_staged;
 }
 
-static uint64_t blocks_needed(const struct txn *txn, uint64_t more_bytes)
+uint64_t journal_head_bytes(const struct txn *txn)
 {
     const struct journal *journal = &txn->journal;
-    return journal->open_position - txn->backing->record.journal_tail +
-           divide_up(journal->appended + more_bytes - journal->cut_bytes, BYTES_PER_BLOCK);
+    return journal->open_position * JOURNAL_BLOCK_BYTES + journal->appended - journal->cut_bytes;
 }
 
 bool journal_has_room(const struct txn *txn, uint64_t bytes)
 {
     uint64_t uncommitted = txn->journal.appended - txn->rescue.header->patches_committed;
+    uint64_t end = txn->backing->record.journal_tail + txn->backing->layout.journal_blocks;
     return uncommitted + bytes <= txn->rescue.patch_capacity &&
-           blocks_needed(txn, bytes) <= txn->backing->layout.journal_blocks;
+           journal_head_bytes(txn) + bytes <= end * JOURNAL_BLOCK_BYTES;
 }
 
-bool journal_is_half_full(const struct txn *txn)
+void journal_append(struct txn *txn, uint64_t header, const void *words, size_t size)
 {
-    return blocks_needed(txn, 0) > txn->backing->layout.journal_blocks / 2;
-}
-
-void journal_append(struct txn *txn, const void *bytes, size_t size)
-{
-    assert(journal_has_room(txn, size));
-    rescue_write_patches(&txn->rescue, txn->journal.appended, bytes, size);
-    txn->journal.appended += size;
+    struct rescue_rings *rescue = &txn->rescue;
+    uint64_t offset = txn->journal.appended;
+    uint64_t start = offset % rescue->patch_capacity;
+    assert(journal_has_room(txn, sizeof(header) + size));
+    txn->journal.appended += sizeof(header) + size;
+    if (start + sizeof(header) + size > rescue->patch_capacity) {
+        rescue_write_patches(rescue, offset, &header, sizeof(header));
+        rescue_write_patches(rescue, offset + sizeof(header), words, size);
+        return;
+    }
+    memcpy(rescue->patches + start, &header, sizeof(header));
+    memcpy(rescue->patches + start + sizeof(header), words, size);
 }
 
 uint64_t volume_bit(uint64_t id)
@@ -259,8 +270,8 @@ void journal_seal(struct txn *txn)
     if (txn->rescue.header->patches_sealed == journal->appended)
         return;
     rescue_publish(&txn->rescue.header->patches_sealed, journal->appended);
-    uint64_t room =
-        min_u64(txn->rescue.patch_capacity, txn->backing->layout.journal_blocks * BYTES_PER_BLOCK);
+    uint64_t room = min_u64(txn->rescue.patch_capacity,
+                            txn->backing->layout.journal_blocks * JOURNAL_BLOCK_BYTES);
     if (journal->appended - journal->cut_bytes >= room / 4)
         journal_hurry(txn);
     else if (!timer_is_running(&journal->deadline))

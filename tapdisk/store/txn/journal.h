@@ -12,6 +12,8 @@
 #include "common/error.h"
 #include "tapdisk/store/format/format.h"
 
+#define JOURNAL_BLOCK_BYTES sizeof(((struct journal_block *)NULL)->bytes)
+
 struct txn;
 
 struct journal {
@@ -50,9 +52,11 @@ void journal_destroy(struct txn *txn);
 /* Continues the rescue ring's stream, after the commits before `position`. */
 void journal_resume(struct txn *txn, uint64_t position);
 
+/* How far the journal will reach with all that has been appended, at most. */
+uint64_t journal_head_bytes(const struct txn *txn);
+
 bool journal_has_room(const struct txn *txn, uint64_t bytes);
-bool journal_is_half_full(const struct txn *txn);
-void journal_append(struct txn *txn, const void *bytes, size_t size);
+void journal_append(struct txn *txn, uint64_t header, const void *words, size_t size);
 
 /* Makes what was appended survive a kill, as a whole. A commit follows within a second. */
 void journal_seal(struct txn *txn);

@@ -148,7 +148,7 @@ int op_admit(struct txn *txn)
         journal_hurry(txn);
         return op_wait_for_room(txn);
     }
-    if (txn->pager.dirty_count >= txn->pager.dirty_limit + txn->pager.dirty_grace)
+    if (!checkpoint_pace_admits(txn))
         return op_wait_for_room(txn);
     return op_pace(txn);
 }

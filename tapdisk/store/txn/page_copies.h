@@ -12,7 +12,10 @@ struct page_copy_read {
     bool found;                                /* or else the home block is read */
 };
 
-/* A copy that is found is sound, and is the block that was last noted for its address. */
+/*
+ * A copy that is found is sound, and is the block that was last noted for its address. A page that
+ * goes home unchanged is not noted, so the home block may name a later checkpoint than the copy.
+ */
 struct page_copies {
     bool (*has)(void *context, uint64_t address);
 

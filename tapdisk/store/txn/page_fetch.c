@@ -1,13 +1,16 @@
 #include "tapdisk/store/txn/page_fetch.h"
 
+#include "common/compare.h"
 #include "common/memory.h"
 #include "tapdisk/store/txn/background_turn.h"
+#include "tapdisk/store/txn/home_audit.h"
 #include "tapdisk/store/txn/page_load.h"
 #include "tapdisk/store/txn/txn_state.h"
 
 #include <stdlib.h>
 
 #define SPAN_BLOCKS 256
+#define LONG_SPAN_BLOCKS 1024
 #define COPY_READS 32
 #define FETCH_MAX_PAGES 8192
 
@@ -28,8 +31,15 @@ struct fetch_progress {
     size_t span_end;
     struct background_turn turn;
     struct request request;
-    struct page_load *span_loads[SPAN_BLOCKS];
+    struct page_load *span_loads[LONG_SPAN_BLOCKS];
+    uint64_t checkpoint; /* the last recorded one, when the read began */
 };
+
+uint64_t long_request_blocks(const struct txn *txn)
+{
+    return clamp_u64(4 * scheduler_seek_bytes(txn->backing->device.scheduler) / BLOCK_BYTES,
+                     SPAN_BLOCKS, LONG_SPAN_BLOCKS);
+}
 
 static void continue_later(struct fetch_progress *progress)
 {
@@ -52,6 +62,12 @@ static void finish_span(struct request *request)
 {
     struct fetch_progress *progress = CONTAINER_OF(request, struct fetch_progress, request);
     struct metadata_block *blocks = request->data;
+    for (size_t i = progress->next; progress->fetch->from_disk && i < progress->span_end; i++) {
+        uint64_t address = progress->addresses[i];
+        const struct metadata_block *block = &blocks[address - progress->addresses[progress->next]];
+        home_audit_start(progress->txn, address, request->result < 0 ? NULL : block,
+                         progress->checkpoint, progress->fetch);
+    }
     for (uint64_t i = 0; i < span_blocks(progress); i++) {
         if (progress->span_loads[i])
             page_load_supply(progress->span_loads[i], &blocks[i], request->result);
@@ -77,12 +93,18 @@ static void read_span(struct background_turn *turn)
             continue;
         progress->span_loads[address - first] =
             page_load_for_fetch(txn, address, progress->fetch, true);
-        progress->loads++;
     }
     uint64_t blocks = span_blocks(progress);
+    progress->checkpoint = txn->backing->record.number;
     progress->request = block_request(REQUEST_READ, first, blocks,
                                       allocate_io_buffer(blocks * BLOCK_BYTES), finish_span);
     backing_submit(txn->backing, &progress->request);
+}
+
+static bool is_wanted(const struct fetch_progress *progress, uint64_t address)
+{
+    return page_needs_load(progress->txn, address) ||
+           (progress->fetch->from_disk && home_audit_applies(progress->txn, address));
 }
 
 static bool uses_copy(const struct fetch_progress *progress, uint64_t address)
@@ -98,13 +120,14 @@ static void plan_span(struct fetch_progress *progress)
     struct txn *txn = progress->txn;
     uint64_t gap = scheduler_seek_bytes(txn->backing->device.scheduler) / BLOCK_BYTES;
     uint64_t first = progress->addresses[progress->next];
-    uint64_t end = first + min_u64(SPAN_BLOCKS, txn->pager.capacity / 4);
+    uint64_t longest = progress->fetch->long_spans ? long_request_blocks(txn) : SPAN_BLOCKS;
+    uint64_t end = first + min_u64(longest, txn->pager.capacity / 4);
     progress->span_end = progress->next + 1;
     for (size_t i = progress->span_end; i < progress->count; i++) {
         uint64_t address = progress->addresses[i];
         if (address >= end || address > progress->addresses[progress->span_end - 1] + 1 + gap)
             break;
-        if (page_needs_load(txn, address) && !uses_copy(progress, address))
+        if (is_wanted(progress, address) && !uses_copy(progress, address))
             progress->span_end = i + 1;
     }
     background_turn_wait(&progress->turn, TURN_READ, first, span_blocks(progress),
@@ -129,7 +152,7 @@ static void advance(struct task *task)
         return;
     for (; progress->next < progress->count && !progress->is_cancelled; progress->next++) {
         uint64_t address = progress->addresses[progress->next];
-        if (!page_needs_load(txn, address))
+        if (!is_wanted(progress, address))
             continue;
         if (progress->loads >= min_u64(COPY_READS, txn->pager.load_limit / 2))
             return;
@@ -137,24 +160,21 @@ static void advance(struct task *task)
             plan_span(progress);
             return;
         }
-        progress->loads++;
         page_load_for_fetch(txn, address, progress->fetch, false);
     }
     if (progress->loads == 0)
         finish_fetch(progress);
 }
 
+void page_fetch_note_loading(struct page_fetch *fetch)
+{
+    fetch->progress->loads++;
+}
+
 void page_fetch_note_loaded(struct page_fetch *fetch)
 {
     fetch->progress->loads--;
     continue_later(fetch->progress);
-}
-
-int compare_page_addresses(const void *left, const void *right)
-{
-    uint64_t a = *(const uint64_t *)left;
-    uint64_t b = *(const uint64_t *)right;
-    return (a > b) - (a < b);
 }
 
 static void list_with_witnesses(struct fetch_progress *progress)
@@ -166,14 +186,14 @@ static void list_with_witnesses(struct fetch_progress *progress)
     uint64_t last_summary = 0;
     for (size_t i = 0; i < fetch->count; i++) {
         struct segment_offset place;
-        if (!page_needs_load(progress->txn, fetch->addresses[i]))
+        if (!is_wanted(progress, fetch->addresses[i]))
             continue;
         addresses[progress->count++] = fetch->addresses[i];
         if (find_segment_offset(layout, fetch->addresses[i], &place) &&
             summary_page_address(layout, place) != last_summary)
             addresses[progress->count++] = last_summary = summary_page_address(layout, place);
     }
-    qsort(addresses, progress->count, sizeof(uint64_t), compare_page_addresses);
+    qsort(addresses, progress->count, sizeof(uint64_t), compare_u64);
 }
 
 void pager_fetch(struct txn *txn, struct page_fetch *fetch)
@@ -185,7 +205,7 @@ void pager_fetch(struct txn *txn, struct page_fetch *fetch)
     progress->turn = (struct background_turn){.txn = txn, .start = read_span};
     txn->fetches++;
     if (fetch->count > 0)
-        qsort(fetch->addresses, fetch->count, sizeof(uint64_t), compare_page_addresses);
+        qsort(fetch->addresses, fetch->count, sizeof(uint64_t), compare_u64);
     list_with_witnesses(progress);
     continue_later(progress);
 }

@@ -80,6 +80,7 @@ void pager_blank_unknown_words(struct txn *txn, struct page *page)
 {
     static const union payload blank;
     pager_complete(txn, page, &blank);
+    pager_mark_restored(txn, page);
     tell_mended(txn, page->address);
 }
 
@@ -265,6 +266,7 @@ struct page_load *page_load_for_fetch(struct txn *txn, uint64_t address, struct 
 {
     struct page_load *load = attach_load(txn, address);
     load->fetch = fetch;
+    page_fetch_note_loading(fetch);
     if (!awaits_span)
         start_load(load);
     return load;
@@ -286,9 +288,10 @@ static bool is_on_device(const struct txn *txn, uint64_t address)
     return address < txn->backing->device.stage->size / BLOCK_BYTES;
 }
 
-int page_await_load(struct txn *txn, uint64_t address, struct page *page)
+int page_await_load(struct txn *txn, uint64_t address)
 {
     struct pager *pager = &txn->pager;
+    struct page *page = pager_find(txn, address);
     bool takes_it_now = page && page->is_outdated && pager->takes_outdated;
     if (page && page->error && !takes_it_now &&
         loop_now(txn->loop) - page->failed_at < FAILURE_MEMORY)
@@ -308,8 +311,10 @@ int page_await_load(struct txn *txn, uint64_t address, struct page *page)
 bool page_needs_load(struct txn *txn, uint64_t address)
 {
     const struct page *page = pager_find(txn, address);
-    return (!page || (!page->complete && !page->load && !page->error)) &&
-           is_on_device(txn, address);
+    if (page)
+        return !page->complete && !page->load && !page->error;
+    const struct dirt *delta = pager_find_dirt(txn, address);
+    return delta ? !delta->starts_zeroed : is_on_device(txn, address);
 }
 
 void pager_prefetch(struct txn *txn, uint64_t address)

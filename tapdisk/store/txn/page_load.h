@@ -7,8 +7,8 @@
 
 #include "tapdisk/store/txn/txn.h"
 
-/* Part of an operation: the rest of pager_get(), for a `page` that is incomplete or NULL. */
-MUST_CHECK int page_await_load(struct txn *txn, uint64_t address, struct page *page);
+/* Part of an operation: the rest of pager_get(), for a page that must be read. */
+MUST_CHECK int page_await_load(struct txn *txn, uint64_t address);
 
 /* Whether pager_prefetch() would have to read the page. */
 bool page_needs_load(struct txn *txn, uint64_t address);

@@ -1,6 +1,5 @@
 #include "tapdisk/store/txn/patches.h"
 
-#include "common/memory.h"
 #include "tapdisk/store/txn/txn_state.h"
 #include "tapdisk/store/txn/witness.h"
 
@@ -11,19 +10,22 @@
 /* Journalling a gap this short costs less than starting another patch. */
 #define BRIDGED_WORDS 2
 
-static void emit_header(struct txn *txn, uint64_t address, enum patch_kind kind,
-                        uint64_t first_word, uint64_t word_count)
+#define SQUEEZE_BITS 12
+
+static void emit(struct txn *txn, uint64_t address, enum patch_kind kind, uint64_t first_word,
+                 uint64_t word_count, const void *words)
 {
     uint64_t header = address | (uint64_t)kind << PATCH_KIND_SHIFT |
                       first_word << PATCH_FIRST_WORD_SHIFT | word_count << PATCH_WORD_COUNT_SHIFT;
-    journal_append(txn, &header, sizeof(header));
+    journal_append(txn, header, words, word_count * WORD_BYTES);
 }
 
 static void emit_words(struct txn *txn, struct page *page)
 {
-    uint32_t count = page->pending_end - page->pending_start;
-    emit_header(txn, page->address, PATCH_WORDS, page->pending_start, count);
-    journal_append(txn, &page->payload.words[page->pending_start], count * WORD_BYTES);
+    uint32_t first = page->pending_start;
+    uint32_t count = page->pending_end - first;
+    emit(txn, page->address, PATCH_WORDS, first, count, &page->payload.words[first]);
+    pager_note_words(txn, page, first, count);
     list_remove(&page->pending_link);
 }
 
@@ -31,37 +33,41 @@ struct page *page_create(struct txn *txn, uint64_t address)
 {
     struct page *page = pager_find_or_add(txn, address);
     list_remove(&page->pending_link);
-    pager_zero(txn, page);
-    pager_mark_dirty(txn, page, txn->journal.open_position);
-    emit_header(txn, address, PATCH_ZERO, 0, 0);
+    pager_zero(txn, page, txn->journal.open_position);
+    emit(txn, address, PATCH_ZERO, 0, 0, "");
     witness_note_change(txn, page);
     return page;
 }
 
-static void emit_drop(struct txn *txn, uint64_t address, const struct page *page)
+static void emit_drop(struct txn *txn, uint64_t address)
 {
-    if (page && page->dirty)
-        txn->pager.dropped_since = min_u64(txn->pager.dropped_since, page->dirtied_at);
+    const struct dirt *dirt = pager_find_dirt(txn, address);
+    if (dirt) {
+        txn->pager.dropped_since = min_u64(txn->pager.dropped_since, dirt->since);
+        txn->pager.dropped_until = txn->journal.open_position;
+    }
     txn->copies.forget(txn->copies.context, address);
-    emit_header(txn, address, PATCH_DROP, 0, 0);
+    emit(txn, address, PATCH_DROP, 0, 0, "");
+}
+
+static void forget(struct txn *txn, uint64_t address)
+{
+    if (pager_find(txn, address) || pager_find_dirt(txn, address))
+        pager_remove(txn, pager_find_or_add(txn, address));
 }
 
 void page_drop(struct txn *txn, uint64_t address)
 {
-    struct page *page = pager_find(txn, address);
-    emit_drop(txn, address, page);
-    if (page)
-        pager_remove(txn, page);
+    emit_drop(txn, address);
+    forget(txn, address);
 }
 
 /* A checkpoint that has copied the page still writes the old block, and has pinned that. */
 void page_relocate(struct txn *txn, struct page *page, uint64_t address)
 {
     assert(txn->ops.current && page->complete && address != page->address);
-    struct page *stale = pager_find(txn, address);
-    if (stale)
-        pager_remove(txn, stale);
-    emit_drop(txn, page->address, page);
+    forget(txn, address);
+    emit_drop(txn, page->address);
     pager_mark_clean(txn, page);
     pager_readdress(txn, page, address);
     page->being_written = false;
@@ -86,7 +92,7 @@ void page_changed(struct txn *txn, struct page *page, const void *first, size_t 
     uint32_t end = start + (uint32_t)(size / WORD_BYTES);
     pager_mark_dirty(txn, page, txn->journal.open_position);
     txn->pager.pending_bytes += sizeof(uint64_t) + size;
-    if (!page->is_witnessed)
+    if (!page->dirt.is_witnessed)
         witness_note_change(txn, page);
     if (page->twin)
         page_changed(txn, page->twin, memcpy(page->twin->payload.bytes + offset, first, size),
@@ -113,26 +119,14 @@ void patches_emit_pending(struct txn *txn)
     txn->pager.pending_bytes = 0;
 }
 
-static void replay_words(struct page *page, const uint8_t *bytes, size_t first, size_t count)
-{
-    memcpy(&page->payload.words[first], bytes, count * WORD_BYTES);
-    if (page->complete)
-        return;
-    if (!page->known_words)
-        page->known_words = allocate_zeroed(divide_up(PAYLOAD_WORDS, 64), sizeof(uint64_t));
-    for (size_t i = first; i < first + count; i++)
-        page->known_words[i / 64] |= UINT64_C(1) << (i % 64);
-}
-
 void page_write_unread(struct txn *txn, uint64_t address, size_t offset, const void *bytes,
                        size_t size)
 {
     assert(txn->ops.current && offset + size <= PAYLOAD_BYTES);
-    struct page *page = pager_find_or_add(txn, address);
-    pager_mark_dirty(txn, page, txn->journal.open_position);
-    replay_words(page, bytes, offset / WORD_BYTES, size / WORD_BYTES);
-    emit_header(txn, address, PATCH_WORDS, offset / WORD_BYTES, size / WORD_BYTES);
-    journal_append(txn, bytes, size);
+    size_t first = offset / WORD_BYTES;
+    size_t count = size / WORD_BYTES;
+    pager_write_words(txn, address, first, count, bytes, txn->journal.open_position);
+    emit(txn, address, PATCH_WORDS, first, count, bytes);
 }
 
 bool patches_replay(struct txn *txn, const uint8_t *bytes, size_t size, uint64_t position)
@@ -153,15 +147,51 @@ bool patches_replay(struct txn *txn, const uint8_t *bytes, size_t size, uint64_t
             count * WORD_BYTES > size - offset)
             return false;
 
-        struct page *page = pager_find_or_add(txn, address);
-        pager_mark_dirty(txn, page, position);
         if (kind == PATCH_WORDS)
-            replay_words(page, bytes + offset, first, count);
+            pager_write_words(txn, address, first, count, bytes + offset, position);
         else if (kind == PATCH_ZERO)
-            pager_zero(txn, page);
+            pager_zero(txn, pager_find_or_add(txn, address), position);
         else
-            pager_remove(txn, page);
+            forget(txn, address);
         offset += count * WORD_BYTES;
     }
+    pager_trim(txn);
     return true;
+}
+
+static size_t patch_bytes(uint64_t header)
+{
+    return sizeof(header) + (header >> PATCH_WORD_COUNT_SHIFT & PATCH_WORD_MASK) * WORD_BYTES;
+}
+
+static uint64_t header_at(const uint8_t *bytes, size_t offset)
+{
+    uint64_t header;
+    memcpy(&header, bytes + offset, sizeof(header));
+    return header;
+}
+
+/* Equal headers mean the same words of the same page. A patch without an address is struck out. */
+size_t patches_squeeze(uint8_t *bytes, size_t size)
+{
+    uint32_t latest[1 << SQUEEZE_BITS] = {0};
+    for (size_t offset = 0; offset < size; offset += patch_bytes(header_at(bytes, offset))) {
+        uint64_t header = header_at(bytes, offset);
+        uint32_t *earlier = &latest[page_bucket(header, SQUEEZE_BITS)];
+        if (*earlier < offset && header_at(bytes, *earlier) == header &&
+            (header >> PATCH_KIND_SHIFT & PATCH_KIND_MASK) == PATCH_WORDS) {
+            header &= ~ADDRESS_MASK;
+            memcpy(bytes + *earlier, &header, sizeof(header));
+        }
+        *earlier = (uint32_t)offset;
+    }
+    size_t kept = 0;
+    for (size_t offset = 0, length; offset < size; offset += length) {
+        length = patch_bytes(header_at(bytes, offset));
+        if (header_at(bytes, offset) & ADDRESS_MASK) {
+            memmove(bytes + kept, bytes + offset, length);
+            kept += length;
+        }
+    }
+    return kept;
 }

@@ -12,3 +12,6 @@ void patches_emit_pending(struct txn *txn);
 
 /* Applies the commit at `position` without reading any page. Returns false if it is malformed. */
 bool patches_replay(struct txn *txn, const uint8_t *bytes, size_t size, uint64_t position);
+
+/* Takes out patches whose words a later one sets again, as totals are. Returns the new size. */
+size_t patches_squeeze(uint8_t *bytes, size_t size);

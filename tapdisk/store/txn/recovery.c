@@ -213,7 +213,7 @@ static int replay(struct txn *txn, const struct pool_user *user, bool *complete,
     if (result == 0)
         result = backing_run(txn->backing, REQUEST_FLUSH, 0, 0, NULL, error);
     if (result == 0)
-        result = checkpoint_recover(txn, error);
+        result = home_writes_recover(txn, error);
     if (result == 0)
         result = staging_recover(txn, error); /* its flush covers those pages too */
     if (result < 0)

@@ -15,7 +15,7 @@ struct page *twins_join(struct txn *txn, struct page *page, struct page *twin)
 static struct page *restore(struct txn *txn, uint64_t address, const struct page *twin)
 {
     struct page *page = pager_find_or_add(txn, address);
-    pager_zero(txn, page);
+    pager_zero(txn, page, journal_open_position(txn));
     page->payload = twin->payload;
     pager_mark_restored(txn, page);
     log_warning("pool %s: restored that page from its twin", txn->backing->pool_name);

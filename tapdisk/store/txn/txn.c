@@ -33,15 +33,16 @@ struct txn *txn_new(struct backing *backing, const struct pool_setup *setup, uin
 
 static bool is_quiet(const struct txn *txn)
 {
-    return !txn->journal.committing && checkpoint_is_idle(txn) && txn->pager.loads == 0 &&
-           txn->pager.checks == 0 && txn->tickets == 0 && txn->fetches == 0 && staging_is_idle(txn);
+    return !txn->journal.committing && txn->checkpointer.state == CHECKPOINT_IDLE &&
+           txn->pager.loads == 0 && txn->pager.checks == 0 && txn->tickets == 0 &&
+           txn->fetches == 0 && staging_is_idle(txn);
 }
 
 void txn_free(struct txn *txn)
 {
     txn->listener = (struct txn_listener){0};
     txn_use_copies(txn, NULL);
-    txn->checkpointer.enabled = false;
+    checkpoint_disable(txn);
     while (!is_quiet(txn))
         loop_turn(txn->loop);
     txn->backing->on_failure = (struct callback){0};
@@ -63,8 +64,7 @@ void txn_note_complete(struct txn *txn)
 
 int txn_stop(struct txn *txn, struct error *error)
 {
-    int result = checkpoint_drain(txn, error);
-    txn->checkpointer.enabled = false;
+    int result = checkpoint_stop(txn, error);
     if (result < 0)
         return result;
     struct checkpoint_record *record = &txn->backing->record;

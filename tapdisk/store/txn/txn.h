@@ -39,7 +39,7 @@ MUST_CHECK int txn_recover(struct txn *txn, const struct pool_user *user, bool *
 /* From now on, the rescue memory and the disk together hold every acknowledged write. */
 void txn_note_complete(struct txn *txn);
 
-/* Sends every page home, and records that no rescue memory is needed. It runs the loop. */
+/* Sends pages home, commits, and records that no rescue memory is needed. It runs the loop. */
 MUST_CHECK int txn_stop(struct txn *txn, struct error *error);
 
 struct page *txn_root_page(const struct txn *txn);
@@ -58,7 +58,10 @@ struct page_fetch {
     uint64_t *addresses;
     size_t count;
     void (*done)(struct page_fetch *fetch); /* never from inside a call to the pager */
-    bool from_disk; /* and not from copies, which then mend the home blocks that are bad */
+    bool long_spans; /* of up to 4 MiB instead of 1: guests wait less often, but for longer */
+
+    /* Reads every home block, also of pages in memory. Those and copies then mend what is bad. */
+    bool from_disk;
 
     struct fetch_progress *progress;
 };

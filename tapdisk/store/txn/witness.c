@@ -33,7 +33,7 @@ int witness_read(struct txn *txn, struct segment_offset place, struct witness *w
 void witness_note_change(struct txn *txn, struct page *page)
 {
     struct segment_offset place;
-    page->is_witnessed = true;
+    page->dirt.is_witnessed = true;
     if (!find_segment_offset(&txn->backing->layout, page->address, &place))
         return;
     struct dirty_spell spell = {(uint32_t)txn->journal.open_position,
@@ -67,7 +67,7 @@ static bool precedes(uint32_t earlier, uint32_t later)
 static uint32_t needed_checkpoint(const struct page *page, const struct page_history *history)
 {
     for (size_t i = 0; i < ARRAY_SIZE(history->spells); i++)
-        if (!page->dirty || precedes(history->spells[i].position, (uint32_t)page->dirtied_at))
+        if (!page->dirty || precedes(history->spells[i].position, (uint32_t)page->dirt.since))
             return history->spells[i].checkpoint;
     return 0;
 }

@@ -30,11 +30,11 @@ TEST(a_checkpoint_keeps_the_journal_of_a_node_until_its_freeing_is_durable)
     rig->disk.device->observe = cut_after_record;
     struct stage *volume = pool_rig_volume(rig, "a");
     uint32_t leaves = 1;
-    for (; !rig->pool->txn->checkpointer.running; leaves++) {
+    for (; rig->pool->txn->checkpointer.state == CHECKPOINT_IDLE; leaves++) {
         assert_ok(flush_blocks(volume));
         assert_ok(write_blocks(volume, (uint64_t)leaves * NODE_ENTRIES, 1, 1 + leaves));
     }
-    while (!rig->pool->txn->checkpointer.writing_home)
+    while (rig->pool->txn->checkpointer.state != CHECKPOINT_WRITING_HOME)
         loop_turn(rig->loop);
     assert_ok(discard_blocks(volume, 0, (uint64_t)leaves * NODE_ENTRIES));
     while (watch.records_left > 0)
