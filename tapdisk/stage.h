@@ -33,6 +33,12 @@ enum request_kind {
 enum request_flag {
     REQUEST_FUA = 1 << 0,            /* durable before it completes */
     REQUEST_KEEP_ALLOCATED = 1 << 1, /* zero without making a hole, where that means anything */
+
+    /*
+     * A pool's discard of its free space, which may then hold anything. The device logs no failure,
+     * and fails with -EOPNOTSUPP if it has no discard, or -EEXIST if it is a preallocated file.
+     */
+    REQUEST_HOUSEKEEPING = 1 << 2,
 };
 
 struct extent {

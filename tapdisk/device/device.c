@@ -135,6 +135,15 @@ static void finish_request(struct device_io *io, int result)
     struct device *device = io->device;
     struct request *request = io->request;
     bool is_cancelled = result == -ECANCELED && is_withdrawn(request->withdrawn);
+    if (result < 0 && request->flags & REQUEST_HOUSEKEEPING) {
+        put_io(io);
+        /* Only -EIO can mean that the device has gone, and a lack of room here stalls nobody. */
+        if (result == -EIO)
+            health_fail(device, request);
+        else
+            stage_complete(&device->stage, request, result);
+        return;
+    }
     if (result < 0 && !is_cancelled)
         log_failure(device, io, result);
     if (result == 0)
@@ -158,7 +167,7 @@ void device_io_done(struct device_io *io, int result)
     } else if (result == -EOPNOTSUPP && io->kind == REQUEST_ZERO) {
         write_zeroes_instead(io);
     } else if (result == -EOPNOTSUPP && io->kind == REQUEST_DISCARD) {
-        finish_request(io, 0);
+        finish_request(io, io->request->flags & REQUEST_HOUSEKEEPING ? result : 0);
     } else if (result == -EOVERFLOW && is_command && io->length > SHORTEST_COMMAND) {
         retry_shorter(io);
     } else if (result == 0 && io->kind != REQUEST_STATUS &&
@@ -180,6 +189,8 @@ static void submit(struct stage *stage, struct request *request)
         complete(device, request, -EIO);
     } else if (request->kind == REQUEST_FLUSH) {
         await_flush(device, request);
+    } else if (request->flags & REQUEST_HOUSEKEEPING && device->facts.is_preallocated) {
+        complete(device, request, -EEXIST);
     } else {
         struct device_io *io = take_io(device);
         io->request = request;

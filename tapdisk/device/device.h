@@ -23,6 +23,7 @@ struct device_facts {
     struct device_key physical; /* the disk underneath: "sda" for a file on sda2 */
     struct device_key storage;  /* the cluster that other hosts share, if it is known */
     bool cannot_flush;          /* it answers a flush, but a power cut may still undo its writes */
+    bool is_preallocated;       /* a file that was given all its space beforehand */
 };
 
 /* `location` is a path, an NBD URI or "rbd:...". Fails with -EBUSY if something else has it. */

@@ -5,6 +5,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <linux/loop.h>
 #include <linux/magic.h>
@@ -89,6 +90,19 @@ static int measure(struct local_file *file, const struct stat *status, bool read
     return 0;
 }
 
+/*
+ * A sparse file that a pool has filled has about as many blocks, counting those of the file
+ * system's own. But a pool ends with its last whole segment, so the end of such a file is still a
+ * hole.
+ */
+static bool is_preallocated(int fd, const struct stat *status)
+{
+    if (status->st_size == 0 || status->st_blocks * SECTOR_BYTES < status->st_size)
+        return false;
+    struct fiemap end = {.fm_start = (uint64_t)status->st_size - 1, .fm_length = 1};
+    return ioctl(fd, FS_IOC_FIEMAP, &end) < 0 || end.fm_mapped_extents > 0;
+}
+
 /* O_DIRECT could not reach the end of a file that stops in the middle of a sector. */
 static int choose_caching(struct local_file *file)
 {
@@ -154,6 +168,7 @@ static int examine(const char *path, bool read_only, struct local_file *file,
     if (result < 0)
         return result;
     file->is_stacked = file->is_block_device && is_stacked_device(status.st_rdev);
+    facts->is_preallocated = !file->is_block_device && is_preallocated(file->fd, &status);
     find_physical_disk(&status, &facts->physical);
     result = measure(file, &status, read_only);
     if (result == 0)

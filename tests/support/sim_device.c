@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#define SCRIBBLED_BLOCKS 8
 #define DEFAULT_MAX_DELAY (100 * MICROSECOND)
 
 /* A request waits, moves its data, waits again, and completes. */
@@ -35,6 +36,8 @@ static bool is_faulty(const struct sim_fault *fault, const struct request *reque
         return fault->flushes;
     if (fault->flushes && (request->flags & REQUEST_FUA))
         return true;
+    if (fault->discards && request->kind == REQUEST_DISCARD)
+        return touches(fault, request);
     return touches(fault, request) &&
            (request_changes_data(request) ? fault->writes : fault->reads);
 }
@@ -69,6 +72,23 @@ static struct sim_changes apply(struct sim_medium *medium, const struct request 
     return sim_medium_change(medium, request->offset + skipped, length, data);
 }
 
+/* A disk promises nothing about what it has discarded. A few blocks of garbage are enough. */
+static void scribble(struct flight *flight)
+{
+    struct sim_device *device = flight->device;
+    const struct request *request = flight->request;
+    uint8_t garbage[BLOCK_BYTES];
+    random_fill(&device->random, garbage, sizeof(garbage));
+    for (int i = 0; i < SCRIBBLED_BLOCKS; i++) {
+        uint64_t block = random_below(&device->random, request->length / BLOCK_BYTES);
+        struct sim_changes changes = sim_medium_change(
+            device->medium, request->offset + block * BLOCK_BYTES, BLOCK_BYTES, garbage);
+        if (flight->changes.end == 0)
+            flight->changes.first = changes.first;
+        flight->changes.end = changes.end;
+    }
+}
+
 static void transfer(struct flight *flight)
 {
     struct sim_device *device = flight->device;
@@ -86,6 +106,8 @@ static void transfer(struct flight *flight)
             return;
         bool in_part = flight->fails || (is_discard && random_chance(&device->random, 50));
         flight->changes = apply(device->medium, request, in_part, &device->random);
+        if (request->flags & REQUEST_HOUSEKEEPING && random_chance(&device->random, 50))
+            scribble(flight);
     }
 }
 
@@ -106,7 +128,9 @@ static void wait_a_moment(struct flight *flight)
 {
     struct sim_device *device = flight->device;
     uint64_t longest = device->max_delay / (random_chance(&device->random, 10) ? 2 : 16);
-    timer_start(device->stage.loop, &flight->timer, random_below(&device->random, longest + 1));
+    bool is_slow = flight->request->kind == REQUEST_DISCARD && !flight->transferred;
+    timer_start(device->stage.loop, &flight->timer,
+                random_below(&device->random, longest + 1) + (is_slow ? device->discard_delay : 0));
 }
 
 static void advance(struct timer *timer)

@@ -1,7 +1,8 @@
 /*
  * A device in memory that takes every liberty that the stage interface allows. Requests complete
  * out of order, a buffer is read or filled at any moment before completion, a discard may or may
- * not zero, and only flushes and FUA make anything durable.
+ * not zero, a pool's own discard may also leave garbage, and only flushes and FUA make anything
+ * durable.
  *
  * A crash leaves the running device alone and returns the medium that the crash would have left,
  * so the code under test can run on and close normally.
@@ -17,6 +18,7 @@
 struct sim_fault {
     bool reads;
     bool writes; /* also discards and writes of zeroes */
+    bool discards;
     bool flushes;
     uint64_t offset;
     uint64_t length;    /* 0 for the whole device */
@@ -32,7 +34,8 @@ struct sim_device {
     struct sim_medium *medium;
 
     /* A test may change these at any time. */
-    uint64_t max_delay; /* 100 µs at first; 0 leaves timing to a model above */
+    uint64_t max_delay;     /* 100 µs at first; 0 leaves timing to a model above */
+    uint64_t discard_delay; /* added before a discard takes effect */
     struct sim_fault fault;
     void *context;
 
