@@ -44,4 +44,5 @@ struct pool_setup {
     bool expects_no_cache; /* so a missing one needs no warning */
 
     struct randomness *randomness; /* if NULL, the kernel's */
+    uint64_t discard_tick;         /* lets a test have freed space discarded sooner; or 0 */
 };

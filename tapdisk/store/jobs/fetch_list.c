@@ -5,7 +5,7 @@
 
 #include <stdlib.h>
 
-/* A turn's worth: on a hard disk a tenth of a second beside guests, and otherwise a second. */
+/* A turn's worth: on a hard disk under a tenth of a second beside guests. */
 #define SHORT_TURN_SEEKS 8
 #define SHORT_TURN_LEAST_BYTES MIB
 #define LONG_TURN_FACTOR 10
@@ -45,9 +45,11 @@ bool fetch_list_has_more(const struct fetch_list *list)
     return list->taken < list->count;
 }
 
-void fetch_list_take(struct fetch_list *list, const struct background_job *job,
-                     struct page_fetch *fetch)
+bool fetch_list_start(struct fetch_list *list, const struct background_job *job,
+                      struct page_fetch *fetch, void (*done)(struct page_fetch *fetch))
 {
+    if (!fetch_list_has_more(list))
+        return false;
     if (list->taken == 0)
         qsort(list->addresses, list->count, sizeof(*list->addresses), compare_u64);
     uint64_t seek_bytes = scheduler_seek_bytes(job->jobs->backing->device.scheduler);
@@ -57,7 +59,8 @@ void fetch_list_take(struct fetch_list *list, const struct background_job *job,
     size_t count = 1;
     for (uint64_t cost = seek_bytes; list->taken + count < list->count && cost < most; count++)
         cost += min_u64((first[count] - first[count - 1]) * BLOCK_BYTES, seek_bytes + BLOCK_BYTES);
-    fetch->addresses = first;
-    fetch->count = count;
     list->taken += count;
+    *fetch = (struct page_fetch){.addresses = first, .count = count, .done = done};
+    pager_fetch(job->jobs->txn, fetch);
+    return true;
 }

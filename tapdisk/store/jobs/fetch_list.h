@@ -19,6 +19,6 @@ const struct page *fetch_list_want(struct fetch_list *list, struct txn *txn, uin
 
 bool fetch_list_has_more(const struct fetch_list *list);
 
-/* Sets the fetch's addresses, which stay valid until the list is changed. */
-void fetch_list_take(struct fetch_list *list, const struct background_job *job,
-                     struct page_fetch *fetch);
+/* Fetches a turn's worth, and must not be changed until `done`. Returns false if none is left. */
+bool fetch_list_start(struct fetch_list *list, const struct background_job *job,
+                      struct page_fetch *fetch, void (*done)(struct page_fetch *fetch));

@@ -160,12 +160,8 @@ static void start_turn(struct reaper *reaper)
     struct jobs *jobs = reaper->jobs;
     reaper->progress.total_bytes =
         reaper->progress.done_bytes + catalog_deleting_bytes(jobs->catalog);
-    if (fetch_list_has_more(&reaper->batch.wanted)) {
-        reaper->fetch = (struct page_fetch){.done = finish_fetch};
-        fetch_list_take(&reaper->batch.wanted, &reaper->job, &reaper->fetch);
-        pager_fetch(jobs->txn, &reaper->fetch);
+    if (fetch_list_start(&reaper->batch.wanted, &reaper->job, &reaper->fetch, finish_fetch))
         return;
-    }
     reaper->has_advanced = false;
     op_start_in_turn(jobs->txn, &reaper->op, (struct turn){.kind = TURN_COMMAND}, release_some,
                      finish_turn);

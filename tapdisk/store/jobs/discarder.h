@@ -1,0 +1,18 @@
+/* Discards long runs of freed blocks on the backing device, so that it gets the space back. */
+#pragma once
+
+#include "tapdisk/store/jobs/job.h"
+
+struct discarder;
+
+struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setup);
+void discarder_free(struct discarder *discarder);
+
+/* It does nothing with `discard: off`. */
+void discarder_start(struct discarder *discarder);
+
+/* For good. Runs the loop until the device has answered. */
+void discarder_stop(struct discarder *discarder);
+
+/* Since the pool was opened. */
+uint64_t discarder_bytes(const struct discarder *discarder);
