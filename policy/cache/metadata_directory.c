@@ -3,6 +3,7 @@
 #include "common/list.h"
 #include "common/memory.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 /* Of the cache's chunks. */
@@ -324,6 +325,7 @@ bool metadata_directory_list(const struct metadata_directory *metadata, uint32_t
 void metadata_directory_load(struct metadata_directory *metadata, uint32_t chunk,
                              enum metadata_rank rank, const struct listed_page *pages)
 {
+    assert(metadata->setup.chunk_slots > 0);
     struct directory *directory = metadata->setup.directory;
     directory_return_chunk(directory, chunk);
     if (held_chunks(metadata) == metadata->share)

@@ -144,8 +144,12 @@ struct block_read {
     const uint64_t *checksums; /* checksum_keyed() of each block */
     void *data;
     void (*done)(struct block_read *read); /* never from inside cache_read() */
-    int result;                            /* the disk's error; the SSD's are hidden */
-    bool verified;                         /* every block matched its checksum */
+
+    /* Optional. Gets the reads of the disk, each into its part of `data`, in the disk's place. */
+    void (*read_disk)(struct block_read *read, struct request *request);
+
+    int result;    /* the disk's error; the SSD's are hidden */
+    bool verified; /* every block matched its checksum */
 };
 
 /* Nothing reads these addresses on this read's behalf once it is done. */

@@ -215,8 +215,12 @@ static uint32_t read_from_disk(struct wanted *first, uint32_t limit)
         wanted->source = UNDER_WAY;
     }
     uint64_t offset = (first->job->read->address + index_of(first)) * BLOCK_BYTES;
-    stage_submit(first->job->reader->disk,
-                 &fetch_new(first, count, offset, finish_disk_fetch)->request);
+    struct block_read *read = first->job->read;
+    struct request *request = &fetch_new(first, count, offset, finish_disk_fetch)->request;
+    if (read->read_disk)
+        read->read_disk(read, request);
+    else
+        stage_submit(first->job->reader->disk, request);
     return count;
 }
 
