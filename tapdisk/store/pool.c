@@ -78,6 +78,7 @@ static void add_upper_layers(struct pool *pool, const struct pool_setup *setup,
     pool->binding = volume_set_binding(pool->volumes);
     jobs_init(&pool->jobs, &pool->catalog, pool->volumes, reap);
     pool->reaper = reaper_new(&pool->jobs);
+    pool->discarder = discarder_new(&pool->jobs, setup);
     txn_listen(pool->txn, &(struct txn_listener){note_commit, note_growth, note_failed_page,
                                                  note_mended_page, pool});
 }
@@ -98,6 +99,7 @@ static void pool_free(struct pool *pool)
     if (pool->txn)
         txn_free(pool->txn);
     if (pool->space) {
+        discarder_free(pool->discarder);
         reaper_free(pool->reaper);
         volume_set_free(pool->volumes);
         dedup_free(pool->dedup);
@@ -160,7 +162,9 @@ int pool_open(const struct pool_setup *setup, struct pool **opened, struct error
     }
     txn_note_complete(pool->txn);
     backing_enter(&pool->backing, POOL_SERVING);
+    discarder_start(pool->discarder);
     reaper_start(pool->reaper);
+    pool->warmer = warmer_start(&pool->jobs);
     *opened = pool;
     return 0;
 }
@@ -168,6 +172,8 @@ int pool_open(const struct pool_setup *setup, struct pool **opened, struct error
 int pool_close(struct pool *pool, struct error *error)
 {
     backing_enter(&pool->backing, POOL_CLOSING);
+    warmer_stop(pool->warmer);
+    discarder_stop(pool->discarder);
     reaper_stop(pool->reaper);
     index_log_stop(pool->dedup);
     cache_binding_stop(pool->binding);
@@ -225,6 +231,7 @@ void pool_get_status(const struct pool *pool, struct pool_status *status)
         .metadata_bytes = root->page_blocks * BLOCK_BYTES,
         .logical_bytes = catalog_logical_bytes(&pool->catalog),
         .deleting_bytes = catalog_deleting_bytes(&pool->catalog),
+        .discarded_bytes = discarder_bytes(pool->discarder),
         .index_entries = dedup_index_entries(pool->dedup),
         .checksum_errors = pool->backing.checksum_errors,
         .damaged_blocks = damage_count(pool->space),

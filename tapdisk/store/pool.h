@@ -8,7 +8,7 @@
 #include "tapdisk/store/calls.h"
 #include "tapdisk/store/setup.h"
 
-#define POOL_MAX_JOBS 2
+#define POOL_MAX_JOBS 6
 
 struct pool;
 
@@ -30,7 +30,8 @@ struct pool_status {
     uint64_t used_bytes;
     uint64_t metadata_bytes;
     uint64_t logical_bytes;
-    uint64_t deleting_bytes; /* what deleted volumes still map */
+    uint64_t deleting_bytes;  /* what deleted volumes still map */
+    uint64_t discarded_bytes; /* given back to the device since the pool was opened */
     uint64_t index_entries;
     uint64_t checksum_errors;
     struct cache_status cache;

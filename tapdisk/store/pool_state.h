@@ -4,7 +4,9 @@
  */
 #pragma once
 
+#include "tapdisk/store/jobs/discarder.h"
 #include "tapdisk/store/jobs/reaper.h"
+#include "tapdisk/store/jobs/warmer.h"
 #include "tapdisk/store/pool.h"
 #include "tapdisk/store/volume/cache_binding.h"
 
@@ -18,6 +20,8 @@ struct pool {
     struct cache_binding *binding; /* the volumes' */
     struct jobs jobs;
     struct reaper *reaper;
+    struct warmer *warmer; /* or NULL */
+    struct discarder *discarder;
 
     bool has_outdated_catalog; /* which a repair takes, at the price of suspecting every volume */
 };

@@ -31,6 +31,8 @@ struct flush_site {
 };
 
 struct outcome_counts {
+    uint64_t copies_read; /* of metadata, from the SSD */
+    uint64_t copies_kept; /* starts that found some from a clean stop */
     uint64_t cuts;
     uint64_t cuts_in_recovery;
     uint64_t cuts_in_cache_commands;
@@ -38,6 +40,7 @@ struct outcome_counts {
     uint64_t kills_in_rescue;
     uint64_t failed_writes;
     uint64_t chores;
+    uint64_t discards;
     uint64_t clean_caches_lost;
     uint64_t dirty_caches_lost;
     uint64_t refusals;
@@ -95,6 +98,7 @@ static void count_down(void *context, const struct request *request)
 {
     struct trial *trial = context;
     consider_cache_command(trial);
+    trial->tally->discards += (request->flags & REQUEST_HOUSEKEEPING) != 0;
     if (request->kind != REQUEST_READ && trial->requests_left && --trial->requests_left == 0)
         crash(trial, pick_crash(trial));
     if (!trial->recovering && random_below(&trial->random, 500) == 0) {
@@ -149,6 +153,7 @@ static bool ssd_ignores(void *context, const struct request *request)
 static void watch_devices(struct trial *trial)
 {
     struct sim_device *devices[] = {trial->rig->disk.device, trial->rig->ssd.device};
+    trial->rig->setup.discard_tick = MICROSECOND << random_below(&trial->random, 10);
     for (size_t i = 0; i < ARRAY_SIZE(devices) && devices[i]; i++) {
         devices[i]->context = trial;
         devices[i]->observe = count_down;
@@ -231,6 +236,8 @@ static void recover_and_verify(struct trial *trial)
     trial->ssd_is_blank = false;
     if (trial->rig->ssd.device)
         cache_admin_verify(&trial->admin);
+    trial->tally->copies_kept += pool_rig_status(trial->rig).cache.metadata_bytes > 0 &&
+                                 pool_rig_status(trial->rig).cache.written_bytes == 0;
     churn_verify(trial->churn, trial->guarantee);
     trial->guarantee = GUARANTEE_ACKNOWLEDGED;
 }
@@ -276,6 +283,7 @@ static void run_seed(struct outcome_counts *tally, uint64_t seed)
         churn_run(trial.churn);
         trial.churning = false;
         cache_admin_wait(&trial.admin);
+        tally->copies_read += pool_rig_status(trial.rig).cache.metadata_hit_pages;
         if (random_chance(&trial.random, 5)) {
             tally->cuts -= trial.guarantee == GUARANTEE_FLUSHED;
             tally->kills -= trial.guarantee == GUARANTEE_ACKNOWLEDGED;
@@ -315,8 +323,13 @@ TEST(every_promise_holds_through_power_cuts_and_kills)
            " spells of failed writes, "
            "%" PRIu64 " scrubs, growths and resizes\n",
            tally.kills_in_rescue, tally.failed_writes, tally.chores);
+    printf("# %" PRIu64 " discards of freed space\n", tally.discards);
+    printf("# %" PRIu64 " pages of metadata read from the SSD, %" PRIu64
+           " starts with those of a clean stop\n",
+           tally.copies_read, tally.copies_kept);
     if (tally.cuts >= DEFAULT_CUTS)
-        assert_true(tally.cuts_in_recovery && tally.cuts_in_cache_commands && tally.kills &&
+        assert_true(tally.copies_read && tally.copies_kept && tally.discards &&
+                    tally.cuts_in_recovery && tally.cuts_in_cache_commands && tally.kills &&
                     tally.clean_caches_lost && tally.dirty_caches_lost && tally.refusals &&
                     tally.kills_in_rescue && tally.failed_writes && tally.chores);
 }
