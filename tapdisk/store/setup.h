@@ -44,5 +44,8 @@ struct pool_setup {
     bool expects_no_cache; /* so a missing one needs no warning */
 
     struct randomness *randomness; /* if NULL, the kernel's */
-    uint64_t discard_tick;         /* lets a test have freed space discarded sooner; or 0 */
+
+    /* These let a test have freed space discarded sooner, and in shorter runs. 0 is the default. */
+    uint64_t discard_tick;
+    uint64_t discard_least_blocks;
 };

@@ -20,6 +20,9 @@
 #define TICK (5 * SECOND)
 #define TICKS_BESIDE_GUESTS 6
 
+/* Thin devices allocate 64 KiB or more at a time, and holes that are shorter fragment a file. */
+#define LEAST_RUN_BLOCKS (256 * KIB / BLOCK_BYTES)
+
 /* Some devices do nothing else during a discard, and one that takes seconds counts as stalled. */
 #define SHORT_RUN_SEGMENTS 16
 #define LONG_RUN_SEGMENTS 64
@@ -46,6 +49,7 @@ struct discarder {
     struct ripening ripening;
     struct timer timer;
     uint64_t tick;
+    uint64_t least_blocks;
     unsigned ticks;         /* of this period */
     unsigned quiet_periods; /* since the last free */
     uint64_t paused_until;
@@ -233,7 +237,8 @@ static void begin_pass(struct discarder *discarder)
     uint64_t segments = txn_root(jobs->txn)->opened_segments;
     if (ripening_next(&discarder->ripening, 0, segments) == segments)
         return;
-    discarder->search = (struct run_search){.jobs = jobs, .ripening = &discarder->ripening};
+    discarder->search = (struct run_search){
+        .jobs = jobs, .ripening = &discarder->ripening, .least_blocks = discarder->least_blocks};
     discarder->progress =
         (struct job_progress){.total_bytes = segments * SEGMENT_BLOCKS * BLOCK_BYTES};
     job_begin(jobs, &discarder->job, &discarding, &discarder->progress);
@@ -263,6 +268,8 @@ struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setu
     discarder->jobs = jobs;
     discarder->is_wanted = setup->settings.discard == DISCARD_ON;
     discarder->tick = setup->discard_tick ? setup->discard_tick : TICK;
+    discarder->least_blocks =
+        setup->discard_least_blocks ? setup->discard_least_blocks : LEAST_RUN_BLOCKS;
     discarder->timer.fire = tick;
     return discarder;
 }

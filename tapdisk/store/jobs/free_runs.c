@@ -2,9 +2,6 @@
 
 #include <string.h>
 
-/* Thin devices allocate 64 KiB or more at a time, and holes that are shorter fragment a file. */
-#define LEAST_RUN_BLOCKS (256 * KIB / BLOCK_BYTES)
-
 /* Looking through a segment takes about as long as this many updates. */
 #define UPDATES_PER_SEGMENT 8
 
@@ -21,6 +18,12 @@ static uint64_t opened_segments(const struct jobs *jobs)
 bool run_search_is_over(const struct run_search *search)
 {
     return search->next >= opened_segments(search->jobs) * SEGMENT_BLOCKS;
+}
+
+/* Of a run across two segments, one has at least half. */
+static uint64_t least_free(const struct run_search *search)
+{
+    return divide_up(search->least_blocks, 2);
 }
 
 /* A segment whose usage cannot be read has none. */
@@ -40,14 +43,13 @@ static int count_free(struct run_search *search, uint64_t segment, uint64_t *fre
 }
 
 /* Gives none unless they agree with the usage: after a lost write, data could pass for free. */
-static int get_words(struct run_search *search, uint64_t segment, uint64_t least_free,
-                     const uint32_t **words)
+static int get_words(struct run_search *search, uint64_t segment, const uint32_t **words)
 {
     uint64_t free_blocks;
     struct page *counts;
     *words = NULL;
     int result = count_free(search, segment, &free_blocks);
-    if (result || free_blocks < least_free)
+    if (result || free_blocks < least_free(search))
         return result;
     result = pager_get(search->jobs->txn, count_page_address(layout_of(search), segment), &counts);
     if (result)
@@ -72,7 +74,7 @@ static int want_counts(struct run_search *search, uint64_t segment)
         if (count_free(search, at, &free_blocks))
             return OP_BLOCKED;
         bool is_near_ripe = ripening_next(search->ripening, at - (at > 0), at + 2) < at + 2;
-        if (is_near_ripe && free_blocks >= LEAST_RUN_BLOCKS / 2)
+        if (is_near_ripe && free_blocks >= least_free(search))
             fetch_list_want(&search->wanted, txn, count_page_address(layout_of(search), at));
     }
     search->fetched_until = end;
@@ -112,14 +114,14 @@ static int merge_with_neighbours(struct run_search *search, uint64_t most_segmen
 {
     const uint32_t *words = NULL;
     if (adjoins_previous(search, run->start) &&
-        get_words(search, run->start / SEGMENT_BLOCKS - 1, LEAST_RUN_BLOCKS / 2, &words))
+        get_words(search, run->start / SEGMENT_BLOCKS - 1, &words))
         return OP_BLOCKED;
     for (size_t i = SEGMENT_BLOCKS; words && i > 0 && words[i - 1] == 0; i--)
         run->start--;
     for (uint64_t merged = 1; merged < most_segments && adjoins_previous(search, run->end);
          merged++) {
         uint64_t marked_before = run->marked_blocks;
-        if (get_words(search, run->end / SEGMENT_BLOCKS, LEAST_RUN_BLOCKS / 2, &words))
+        if (get_words(search, run->end / SEGMENT_BLOCKS, &words))
             return OP_BLOCKED;
         if (words)
             extend_forward(search, words, run);
@@ -158,7 +160,7 @@ static struct free_run next_in_segment(struct run_search *search, const uint32_t
     for (uint64_t at = search->next; words && at < end; at = run.end + 1) {
         run = (struct free_run){.start = at, .end = at};
         extend_forward(search, words, &run);
-        if (run.marked_blocks >= (run.end == end ? 1 : LEAST_RUN_BLOCKS))
+        if (run.marked_blocks >= (run.end == end ? 1 : search->least_blocks))
             return run;
     }
     return (struct free_run){.start = end, .end = end};
@@ -180,7 +182,7 @@ int run_search_step(struct run_search *search, uint64_t most_segments, struct fr
         return want_counts(search, segment);
 
     const uint32_t *words;
-    if (get_words(search, segment, LEAST_RUN_BLOCKS / 2, &words))
+    if (get_words(search, segment, &words))
         return OP_BLOCKED;
     struct free_run found = next_in_segment(search, words, segment);
     uint64_t own_end = found.end;
@@ -188,7 +190,7 @@ int run_search_step(struct run_search *search, uint64_t most_segments, struct fr
     if (found.marked_blocks > 0 && merge_with_neighbours(search, most_segments, &found))
         return OP_BLOCKED;
     search->next = own_end;
-    if ((is_empty_segment || found.marked_blocks >= LEAST_RUN_BLOCKS) &&
+    if ((is_empty_segment || found.marked_blocks >= search->least_blocks) &&
         hold(search, segment, &found))
         *run = found;
     return 0;

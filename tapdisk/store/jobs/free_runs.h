@@ -20,6 +20,7 @@ struct free_run {
 struct run_search {
     struct jobs *jobs;
     struct ripening *ripening;
+    uint64_t least_blocks;    /* of marked ones in a run */
     uint64_t next;            /* a position */
     uint64_t fetched_until;   /* a segment */
     struct fetch_list wanted; /* fetch these before the next step */
