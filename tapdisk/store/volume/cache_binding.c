@@ -255,6 +255,8 @@ struct cache_setup cache_binding_setup(struct cache_binding *binding, uint64_t t
     struct cache_setup setup =
         cache_setup_for(binding->backing, &binding->device, &binding->settings, token);
     setup.sequence = binding->root->changes;
+    setup.disk_state =
+        (struct disk_state){binding->backing->found_run, binding->backing->found_number};
     setup.drain = drain;
     setup.context = binding;
     return setup;
