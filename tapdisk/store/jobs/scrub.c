@@ -1,143 +1,31 @@
 /*
- * Reads every volume from the disk, a leaf at a time. A leaf that fails is read again block by
- * block, to name what is lost. Leaves that clones share are read once. The reads themselves
- * record damage, and mend it from the cache.
+ * A scrub has three phases. The first two go through the disk in the order of its addresses.
+ *
+ *   scrub_pages.c    reads every page of metadata
+ *   scrub_data.c     reads every block that a map names, once, and finds the suspect places
+ *   scrub_losses.c   reads those as a guest would, in each volume, and names what is lost
+ *
+ * Only the last records damage to data. Its reads are safe against all that changes meanwhile, so
+ * the second needs to hold nothing still.
  */
-#include "tapdisk/store/jobs/scrub.h"
-
-#include "common/hints.h"
 #include "common/memory.h"
+#include "tapdisk/store/jobs/scrub_state.h"
 #include "tapdisk/store/space/damage.h"
 
 #include <errno.h>
 #include <stdlib.h>
 #include <time.h>
 
-#define REMEMBERED_LEAVES (512 * KIB)
-
-struct scrubber {
-    struct jobs *jobs;
-    struct background_job job;
-    struct pool_scrub *scrub;
-    struct metadata_op op;
-    struct task committed;
-    struct request request;
-    void *buffer;
-    struct hints verified_leaves;
-    int result;
-
-    struct catalog_entry *volume;
-    uint64_t next;
-    uint64_t leaf_end;
-    uint64_t leaf_hash;
-    uint64_t leaf_bytes;
-    bool block_by_block;
-    struct lost_range lost; /* still growing */
-};
-
-static void report_lost(struct scrubber *scrubber)
-{
-    if (scrubber->lost.length > 0)
-        scrubber->scrub->found(scrubber->scrub, &scrubber->lost);
-    scrubber->scrub->lost_bytes += scrubber->lost.length;
-    scrubber->lost.length = 0;
-}
-
-static void note_lost(struct scrubber *scrubber, uint64_t blocks)
-{
-    struct lost_range *lost = &scrubber->lost;
-    uint64_t offset = scrubber->next * BLOCK_BYTES;
-    if (lost->offset + lost->length != offset)
-        report_lost(scrubber);
-    if (lost->length == 0)
-        *lost = (struct lost_range){.volume = scrubber->volume->map.record->name, .offset = offset};
-    lost->length +=
-        min_u64(blocks * BLOCK_BYTES, scrubber->volume->map.record->size_bytes - offset);
-}
-
-/* Ids, unlike names, keep their order whatever is created and deleted meanwhile. */
-static struct catalog_entry *volume_after(struct jobs *jobs, uint64_t id)
-{
-    struct catalog_entry *best = NULL;
-    for (size_t i = 0; i < jobs->catalog->volume_count; i++) {
-        struct catalog_entry *volume = jobs->catalog->volumes[i];
-        if (volume->map.record->id > id && (!best || volume->map.record->id < best->map.record->id))
-            best = volume;
-    }
-    return best;
-}
-
-static void change_volume(struct scrubber *scrubber, struct catalog_entry *volume)
-{
-    report_lost(scrubber);
-    job_hold(volume);
-    job_release(scrubber->jobs, scrubber->volume);
-    scrubber->volume = volume;
-    scrubber->next = 0;
-}
-
-/* 40 bits of the hash stand in for an address, which may not be 0. */
-static uint64_t hash_as_address(uint64_t hash)
-{
-    return (hash >> 24) | 1;
-}
-
-static bool needs_reading(struct scrubber *scrubber, const struct map_run *run)
-{
-    scrubber->leaf_hash = checksum_keyed(&scrubber->jobs->backing->superblock.secret, run->entries,
-                                         run->length * sizeof(*run->entries));
-    scrubber->leaf_bytes = 0;
-    for (uint64_t i = 0; i < run->length; i++)
-        scrubber->leaf_bytes += run->entries[i].address ? BLOCK_BYTES : 0;
-    if (hints_find(&scrubber->verified_leaves, scrubber->leaf_hash) !=
-        hash_as_address(scrubber->leaf_hash))
-        return true;
-    scrubber->scrub->progress.done_bytes += scrubber->leaf_bytes;
-    return false;
-}
-
-static int find_leaf(struct metadata_op *op)
-{
-    struct scrubber *scrubber = CONTAINER_OF(op, struct scrubber, op);
-    while (scrubber->volume) {
-        struct catalog_entry *volume = scrubber->volume;
-        if (scrubber->scrub->cancelled)
-            return FAIL(&scrubber->scrub->call.error, -ECANCELED, "the scrub was stopped");
-        if (volume->life != LIFE_NAMED || scrubber->next >= volume_blocks(&volume->map)) {
-            change_volume(scrubber, volume_after(scrubber->jobs, volume->map.record->id));
-            continue;
-        }
-        struct map_run run;
-        int result = op_pace(scrubber->jobs->txn) ? OP_BLOCKED
-                                                  : map_find(&volume->map, scrubber->next, &run);
-        if (result == OP_BLOCKED)
-            return result;
-        scrubber->leaf_end = min_u64(scrubber->next + run.length, volume_blocks(&volume->map));
-        if (result < 0)
-            note_lost(scrubber, run.length);
-        else if (run.entries && needs_reading(scrubber, &run))
-            return 0;
-        scrubber->next = scrubber->leaf_end;
-    }
-    return 0;
-}
-
-static void finish_read(struct request *request);
-
-static void read_next(struct scrubber *scrubber)
-{
-    uint64_t count = scrubber->block_by_block ? 1 : scrubber->leaf_end - scrubber->next;
-    scrubber->request =
-        block_request(REQUEST_READ, scrubber->next, count, scrubber->buffer, finish_read);
-    volume_read_from_disk(volume_of(scrubber->volume), &scrubber->request);
-}
+#define WATCH_INTERVAL (100 * MILLISECOND)
 
 static void finish_scrub(struct scrubber *scrubber, int result)
 {
     struct jobs *jobs = scrubber->jobs;
     struct pool_call *call = &scrubber->scrub->call;
-    change_volume(scrubber, NULL);
-    hints_destroy(&scrubber->verified_leaves);
+    free(scrubber->audit.fetch.addresses);
+    free(scrubber->audit.were_absent);
+    free(scrubber->suspect_groups.words);
+    free(scrubber->suspect_leaves.words);
     free(scrubber->buffer);
     free(scrubber);
     call->result = result;
@@ -164,48 +52,45 @@ static void commit_findings(struct metadata_op *op, int result)
 {
     (void)result;
     struct scrubber *scrubber = CONTAINER_OF(op, struct scrubber, op);
+    timer_stop(scrubber->jobs->loop, &scrubber->watch);
     scrubber->committed.run = finish_after_commit;
     journal_commit(scrubber->jobs->txn, &scrubber->committed);
 }
 
-static void read_leaf(struct metadata_op *op, int result)
+void scrub_record(struct scrubber *scrubber)
 {
-    struct scrubber *scrubber = CONTAINER_OF(op, struct scrubber, op);
-    scrubber->block_by_block = false;
-    scrubber->result = result;
-    if (result < 0)
-        commit_findings(op, result);
-    else if (scrubber->volume)
-        read_next(scrubber);
-    else
-        op_start(scrubber->jobs->txn, op, record_findings, commit_findings);
+    scrubber->scrub->progress.done_bytes = scrubber->scrub->progress.total_bytes;
+    op_start(scrubber->jobs->txn, &scrubber->op, record_findings, commit_findings);
 }
 
-static void finish_read(struct request *request)
+void scrub_continue(struct scrubber *scrubber, void (*step)(struct scrubber *scrubber))
 {
-    struct scrubber *scrubber = CONTAINER_OF(request, struct scrubber, request);
-    if (scrubber->block_by_block) {
-        if (request->result < 0)
-            note_lost(scrubber, 1);
-        scrubber->next++;
-    } else if (request->result < 0) {
-        scrubber->block_by_block = true;
-    } else {
-        hints_add(&scrubber->verified_leaves, scrubber->leaf_hash,
-                  hash_as_address(scrubber->leaf_hash));
-        scrubber->next = scrubber->leaf_end;
-    }
-    if (scrubber->next < scrubber->leaf_end) {
-        read_next(scrubber);
-        return;
-    }
-    scrubber->scrub->progress.done_bytes += scrubber->leaf_bytes;
+    scrubber->step = step;
     job_rest(&scrubber->job, loop_now(scrubber->jobs->loop));
 }
 
 static void resume(struct background_job *job)
 {
-    op_start(job->jobs->txn, &CONTAINER_OF(job, struct scrubber, job)->op, find_leaf, read_leaf);
+    struct scrubber *scrubber = CONTAINER_OF(job, struct scrubber, job);
+    if (!scrubber->scrub->cancelled) {
+        scrubber->step(scrubber);
+        return;
+    }
+    scrub_data_end(scrubber);
+    scrub_losses_end(scrubber);
+    scrubber->result = FAIL(&scrubber->scrub->call.error, -ECANCELED, "the scrub was stopped");
+    commit_findings(&scrubber->op, 0);
+}
+
+/* Beside busy guests, one fetch of scattered pages can take minutes. */
+static void watch_for_cancel(struct timer *timer)
+{
+    struct scrubber *scrubber = CONTAINER_OF(timer, struct scrubber, watch);
+    if (scrubber->scrub->cancelled) {
+        pager_fetch_cancel(&scrubber->audit.fetch);
+        pager_fetch_cancel(&scrubber->sweep.walk.fetch);
+    }
+    timer_start(scrubber->jobs->loop, timer, WATCH_INTERVAL);
 }
 
 static const struct job_kind scrubbing = {.name = "scrub", .resume = resume};
@@ -221,10 +106,10 @@ static void begin(struct task *task)
     }
     job_begin(jobs, &scrubber->job, &scrubbing, &scrubber->scrub->progress);
     damage_begin_scrub(jobs->space);
-    scrubber->buffer = allocate_io_buffer(NODE_ENTRIES * BLOCK_BYTES);
-    hints_init(&scrubber->verified_leaves, REMEMBERED_LEAVES);
-    change_volume(scrubber, volume_after(jobs, 0));
-    resume(&scrubber->job);
+    scrubber->buffer = allocate_io_buffer((size_t)SCRUB_SPAN_BLOCKS * BLOCK_BYTES);
+    scrubber->watch.fire = watch_for_cancel;
+    timer_start(jobs->loop, &scrubber->watch, WATCH_INTERVAL);
+    scrub_continue(scrubber, scrub_pages);
 }
 
 /* The commit puts what is staged on the disk, where the scrub can test it. */

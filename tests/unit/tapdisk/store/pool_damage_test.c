@@ -23,10 +23,12 @@ TEST(a_scrub_names_corrupt_and_unreadable_blocks_in_every_volume)
 {
     struct pool_rig *rig = stocked_pool();
     uint64_t before = rig->disk.device->bytes[REQUEST_READ];
+    const struct root_page *root = txn_root(rig->pool->txn);
+    uint64_t pages = ROOT_COPIES + root->page_blocks + root->opened_segments * (1 + SUMMARY_PAGES);
     struct losses losses = scrub(rig);
     assert_string_equal(losses.text, "");
     assert_int_equal(losses.scrub.progress.done_bytes, losses.scrub.progress.total_bytes);
-    assert_in_range((rig->disk.device->bytes[REQUEST_READ] - before) / BLOCK_BYTES, STORED,
+    assert_in_range((rig->disk.device->bytes[REQUEST_READ] - before) / BLOCK_BYTES - pages, STORED,
                     STORED + 10);
 
     sim_medium_flip_bit(rig->disk.medium, find_on_disk(rig, 11), 0);
