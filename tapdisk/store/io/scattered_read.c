@@ -1,7 +1,6 @@
 #include "tapdisk/store/io/scattered_read.h"
 
 #include "common/memory.h"
-#include "tapdisk/sched/scheduler.h"
 #include "tapdisk/store/io/verified_read.h"
 
 #include <errno.h>
@@ -29,7 +28,7 @@ static uint8_t *place_of(const struct scattered_read *read, const struct wanted_
 
 static uint8_t *arrival_of(const struct span *span, const struct wanted_block *block)
 {
-    return (uint8_t *)span->request.data + (block->address - span->first->address) * BLOCK_BYTES;
+    return (uint8_t *)span->request.data + (block->address * BLOCK_BYTES - span->turn.offset);
 }
 
 static bool has_stopped(struct scattered_read *read)
@@ -82,7 +81,9 @@ static void check_rest(struct span *span)
     struct scattered_read *read = span->read;
     while (span->next < span->end && !has_stopped(read)) {
         const struct wanted_block *block = span->next;
-        if (repeats_last(span, block)) {
+        if (read->skips_checks)
+            span->verdict = span->request.result;
+        if (read->skips_checks || repeats_last(span, block)) {
             deliver(span);
             continue;
         }
@@ -130,8 +131,8 @@ static void submit_span(struct turn *turn)
         return;
     }
     void *data = span->is_direct ? place_of(read, span->first) : allocate_io_buffer(turn->bytes);
-    span->request = block_request(REQUEST_READ, span->first->address, turn->bytes / BLOCK_BYTES,
-                                  data, finish_request);
+    span->request = block_request(REQUEST_READ, turn->offset / BLOCK_BYTES,
+                                  turn->bytes / BLOCK_BYTES, data, finish_request);
     span->request.guest = read->guest;
     stage_submit(read->backing->device.stage, &span->request);
 }
@@ -143,16 +144,20 @@ static void start_span(struct scattered_read *read)
     uint64_t longest = clamp_u64(read->span_blocks, 1, REQUEST_MAX_BYTES / BLOCK_BYTES);
     const struct wanted_block *first = &read->blocks[read->next];
     const struct wanted_block *last = first;
-    bool is_direct = read->data != NULL;
+    /* A span that was cut for its length goes on without a seek. */
+    bool goes_on = read->next > 0 && first->address - read->position < min_u64(reach, longest);
+    uint64_t start = goes_on ? read->position : first->address;
+    bool is_direct = read->data && start == first->address;
     uint64_t useful = 1;
     for (; ++read->next < read->count; last++) {
         uint64_t step = last[1].address - last->address;
-        if (step > reach || last[1].address - first->address >= longest)
+        if (step > reach || last[1].address - start >= longest)
             break;
         is_direct = is_direct && step == 1 && last[1].place == last->place + 1;
         useful += step > 0;
     }
-    uint64_t length = last->address - first->address + 1;
+    read->position = last->address + 1;
+    uint64_t length = read->position - start;
     struct span *span = NEW(struct span);
     span->read = read;
     span->first = span->next = first;
@@ -163,7 +168,7 @@ static void start_span(struct scattered_read *read)
         .kind = TURN_READ,
         .bytes = length * BLOCK_BYTES,
         .gap_bytes = (length - useful) * BLOCK_BYTES,
-        .offset = first->address * BLOCK_BYTES,
+        .offset = start * BLOCK_BYTES,
         .granted = submit_span,
         .withdrawn = read->withdrawn,
     };
@@ -191,13 +196,18 @@ static int by_address(const void *left, const void *right)
     return (a->place > b->place) - (a->place < b->place);
 }
 
-void scattered_read_start(struct scattered_read *read)
+static void sort_blocks(struct wanted_block *blocks, size_t count)
 {
     size_t sorted = 1;
-    while (sorted < read->count && read->blocks[sorted - 1].address <= read->blocks[sorted].address)
+    while (sorted < count && blocks[sorted - 1].address <= blocks[sorted].address)
         sorted++;
-    if (sorted < read->count)
-        qsort(read->blocks, read->count, sizeof(*read->blocks), by_address);
+    if (sorted < count)
+        qsort(blocks, count, sizeof(*blocks), by_address);
+}
+
+void scattered_read_start(struct scattered_read *read)
+{
+    sort_blocks(read->blocks, read->count);
     read->next = 0;
     read->pending_spans = 0;
     read->is_stopped = false;
@@ -208,4 +218,26 @@ void scattered_read_start(struct scattered_read *read)
 void scattered_read_stop(struct scattered_read *read)
 {
     read->is_stopped = true;
+}
+
+uint64_t scattered_read_cost(const struct backing *backing, const uint64_t *addresses, size_t count,
+                             uint64_t *position)
+{
+    uint64_t seek = scheduler_seek_bytes(backing->device.scheduler);
+    AUTO_FREE struct wanted_block *blocks = allocate_zeroed(count + 1, sizeof(*blocks));
+    size_t stored = 0;
+    for (size_t i = 0; i < count; i++)
+        if (addresses[i])
+            blocks[stored++].address = addresses[i];
+    sort_blocks(blocks, stored);
+    uint64_t cost = 0;
+    for (size_t i = 0; i < stored; i++) {
+        uint64_t address = blocks[i].address;
+        if (i == 0)
+            cost += BLOCK_BYTES + (address == *position ? 0 : seek);
+        else if (address >= *position)
+            cost += BLOCK_BYTES + min_u64((address - *position) * BLOCK_BYTES, seek);
+        *position = address + 1;
+    }
+    return cost;
 }

@@ -22,6 +22,7 @@ struct scattered_read {
     size_t count;
     void *data;           /* or NULL, only to verify; `place` is then the caller's own */
     uint32_t span_blocks; /* the most that one request reads */
+    bool skips_checks;    /* for a caller that verifies: all blocks of a failed request are bad */
 
     /*
      * Optional. With it, spans go one at a time, and it runs between them. Call
@@ -36,13 +37,27 @@ struct scattered_read {
     void (*done)(struct scattered_read *read, int result);
 
     size_t next;
+    uint64_t position; /* where the last span ended */
     size_t pending_spans;
     bool is_stopped;
     struct task ending;
 };
+
+/* Other guests wait for a whole span, so gaps may lengthen a guest's request only up to 1 MiB. */
+static inline uint32_t guest_span_blocks(uint32_t request_blocks)
+{
+    return (uint32_t)max_u64(request_blocks, MIB / BLOCK_BYTES);
+}
 
 void scattered_read_start(struct scattered_read *read);
 void scattered_read_resume(struct scattered_read *read);
 
 /* No more is asked of the device. `done` runs when what the device has already is over. */
 void scattered_read_stop(struct scattered_read *read);
+
+/*
+ * How long a read of these addresses would take, in bytes that the disk could stream. It passes
+ * over those that are 0. `position` is the address at which the disk stands, before and after.
+ */
+uint64_t scattered_read_cost(const struct backing *backing, const uint64_t *addresses, size_t count,
+                             uint64_t *position);

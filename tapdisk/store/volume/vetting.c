@@ -1,6 +1,7 @@
 #include "tapdisk/store/volume/vetting.h"
 
 #include "common/memory.h"
+#include "tapdisk/store/io/scattered_read.h"
 #include "tapdisk/store/space/damage.h"
 #include "tapdisk/store/volume/mend.h"
 #include "tapdisk/store/volume/volume_state.h"
@@ -18,15 +19,15 @@ struct vetting {
     struct guest *guest;
     struct reuse_pin pin; /* from the first address on, or a mend could hit another's new data */
     struct list waiters;
-    uint32_t pending_runs;
+    struct scattered_read read;
+    uint32_t pending; /* the read, and mendings */
     struct candidate candidates[];
 };
 
-struct vetted_run {
-    struct verified_read stored;
+struct candidate_mending {
     struct mending mending;
     struct vetting *vetting;
-    uint32_t first;
+    struct candidate *candidate;
 };
 
 struct vetting *vetting_new(struct volume_set *set, const struct hashed_extent *extent,
@@ -84,87 +85,78 @@ static void finish_vetting(struct vetting *vetting)
     loop_wake_all(vetting->set->loop, &vetting->waiters);
 }
 
-static void finish_mending(struct mending *mending, int result)
+static void end_part(struct vetting *vetting)
 {
-    struct vetted_run *run = CONTAINER_OF(mending, struct vetted_run, mending);
-    run->vetting->candidates[run->first + run->stored.next].verdict =
-        result < 0 ? VERDICT_BAD : VERDICT_SOUND;
-    verified_read_skip(&run->stored);
+    if (--vetting->pending == 0)
+        finish_vetting(vetting);
 }
 
-static void start_mending(struct vetted_run *run, int cause)
+static void finish_mending(struct mending *mending, int result)
 {
-    struct vetting *vetting = run->vetting;
-    uint32_t index = run->first + run->stored.next;
-    run->mending = (struct mending){
+    struct candidate_mending *finished = CONTAINER_OF(mending, struct candidate_mending, mending);
+    struct vetting *vetting = finished->vetting;
+    if (result == 0)
+        finished->candidate->verdict = VERDICT_SOUND;
+    free(finished);
+    end_part(vetting);
+}
+
+static void start_mending(struct scattered_read *read, const struct wanted_block *block, int cause)
+{
+    struct vetting *vetting = CONTAINER_OF(read, struct vetting, read);
+    struct candidate_mending *started = NEW(struct candidate_mending);
+    started->vetting = vetting;
+    started->candidate = &vetting->candidates[block->place];
+    started->candidate->verdict = VERDICT_BAD;
+    started->mending = (struct mending){
         .set = vetting->set,
         .guest = vetting->guest,
         .pin = &vetting->pin,
-        .block = {vetting->candidates[index].address, vetting->extent->checksums[index]},
+        .block = {block->address, block->checksum},
         .cause = cause,
-        .data = (void *)(vetting->extent->data + (size_t)index * BLOCK_BYTES),
+        .data = (void *)(vetting->extent->data + (size_t)block->place * BLOCK_BYTES),
         .done = finish_mending,
     };
-    mend_from_data(&run->mending);
+    vetting->pending++;
+    mend_from_data(&started->mending);
 }
 
-static void finish_run(struct verified_read *stored, int result)
+static void finish_read(struct scattered_read *read, int result)
 {
-    struct vetted_run *run = CONTAINER_OF(stored, struct vetted_run, stored);
-    struct vetting *vetting = run->vetting;
-    if (result < 0) {
-        start_mending(run, result);
-        return;
-    }
-    for (uint32_t i = 0; i < stored->count; i++) {
-        struct candidate *candidate = &vetting->candidates[run->first + i];
+    (void)result; /* nobody stops it */
+    struct vetting *vetting = CONTAINER_OF(read, struct vetting, read);
+    for (size_t i = 0; i < read->count; i++) {
+        struct candidate *candidate = &vetting->candidates[read->blocks[i].place];
         if (is_open(candidate)) {
             candidate->verdict = VERDICT_SOUND;
             damage_forget(vetting->set->space, candidate->address, 1);
         }
     }
-    free(stored->data);
-    free(run);
-    if (--vetting->pending_runs == 0)
-        finish_vetting(vetting);
-}
-
-/* Returns how many blocks it reads. */
-static uint32_t start_run(struct vetting *vetting, uint32_t first)
-{
-    const struct candidate *candidates = &vetting->candidates[first];
-    uint32_t count = 1;
-    while (first + count < vetting->extent->count && is_open(&candidates[count]) &&
-           candidates[count].address == candidates->address + count)
-        count++;
-    struct vetted_run *run = NEW(struct vetted_run);
-    run->vetting = vetting;
-    run->first = first;
-    run->stored = (struct verified_read){
-        .backing = vetting->set->backing,
-        .guest = vetting->guest,
-        .address = candidates->address,
-        .count = count,
-        .checksums = &vetting->extent->checksums[first],
-        .data = allocate_io_buffer((size_t)count * BLOCK_BYTES),
-        .done = finish_run,
-    };
-    vetting->pending_runs++;
-    verified_read_start(&run->stored);
-    return count;
-}
-
-static bool starts_run(const struct vetting *vetting, uint32_t index)
-{
-    return is_open(&vetting->candidates[index]) && !repeats_last(vetting, index);
+    free(read->blocks);
+    end_part(vetting);
 }
 
 int vetting_run(struct vetting *vetting)
 {
-    for (uint32_t index = 0; index < vetting->extent->count;)
-        index += starts_run(vetting, index) ? start_run(vetting, index) : 1;
-    if (vetting->pending_runs > 0)
-        return op_wait_out_of_turn(vetting->set->txn, &vetting->waiters);
-    finish_vetting(vetting); /* only repeats are left, if anything */
-    return 0;
+    const struct hashed_extent *extent = vetting->extent;
+    struct scattered_read *read = &vetting->read;
+    *read = (struct scattered_read){
+        .backing = vetting->set->backing,
+        .guest = vetting->guest,
+        .blocks = allocate_zeroed(extent->count, sizeof(*read->blocks)),
+        .span_blocks = guest_span_blocks(extent->count),
+        .bad = start_mending,
+        .done = finish_read,
+    };
+    for (uint32_t index = 0; index < extent->count; index++)
+        if (is_open(&vetting->candidates[index]) && !repeats_last(vetting, index))
+            read->blocks[read->count++] = (struct wanted_block){vetting->candidates[index].address,
+                                                                extent->checksums[index], index};
+    vetting->pending = 1;
+    if (read->count == 0) {
+        finish_read(read, 0); /* only repeats are left, if anything */
+        return 0;
+    }
+    scattered_read_start(read);
+    return op_wait_out_of_turn(vetting->set->txn, &vetting->waiters);
 }
