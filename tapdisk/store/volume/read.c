@@ -1,10 +1,11 @@
 /*
- * A read looks its blocks up, fills holes and staged blocks at once, and fetches each run of stored
- * blocks from the cache or the disk. Its pin keeps those blocks from being reused meanwhile.
+ * A read looks its blocks up, fills holes and staged blocks at once, takes what has been read
+ * ahead, and fetches the rest from the cache or the disk. Its pin keeps those blocks from being
+ * reused meanwhile.
  */
 #include "common/memory.h"
-#include "tapdisk/store/map/read_ahead.h"
 #include "tapdisk/store/space/damage.h"
+#include "tapdisk/store/volume/block_fetch.h"
 #include "tapdisk/store/volume/mend.h"
 #include "tapdisk/store/volume/volume_state.h"
 
@@ -13,37 +14,30 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define LEAVES_AHEAD 32
 #define MAX_RECORDED_LOSSES 16
-
-struct stored_run {
-    struct volume_read *read;
-    uint32_t first;
-    bool has_bad_blocks;
-    struct block_read cached;
-    struct verified_read stored;
-};
 
 struct volume_read {
     struct volume *volume;
     struct request *request;
-    void (*fetch)(struct stored_run *run);
     struct metadata_op op;
     struct reuse_pin pin;
+    struct task window_filled;
+    struct block_fetch fetch;
     uint32_t count;
     uint32_t next;
-    uint32_t pending_runs;
+    uint32_t pending; /* the fetch, and mendings */
     int result;
     bool sequential;
+    bool skips_cache;
     unsigned losses;
-    struct stored_run first_run; /* most reads have no other, and so save an allocation */
     uint64_t *checksums;
-    uint64_t addresses[]; /* 0 for a block that needs no fetching */
+    uint64_t addresses[]; /* 0 for a block that needs no fetching, or was bad */
 };
 
-struct run_mending {
+struct block_mending {
     struct mending mending;
-    struct stored_run *run;
+    struct volume_read *read;
+    uint32_t index;
 };
 
 static uint8_t *block_data(const struct volume_read *read, uint32_t index)
@@ -51,147 +45,107 @@ static uint8_t *block_data(const struct volume_read *read, uint32_t index)
     return (uint8_t *)read->request->data + (size_t)index * BLOCK_BYTES;
 }
 
-static void count_run_done(struct volume_read *read)
+static void end_part(struct volume_read *read)
 {
-    if (--read->pending_runs > 0)
+    if (--read->pending > 0)
         return;
     reuse_pin_drop(read->volume->set->txn, &read->pin);
     volume_complete(read->volume, read->request, read->result);
     free(read);
 }
 
-static void end_run(struct stored_run *run)
+static void report_loss(const struct block_mending *failed, int cause)
 {
-    struct volume_read *read = run->read;
-    if (run != &read->first_run)
-        free(run);
-    count_run_done(read);
-}
-
-static void report_loss(struct stored_run *run, int cause)
-{
-    struct volume_read *read = run->read;
+    struct volume_read *read = failed->read;
     struct backing *backing = read->volume->set->backing;
-    uint32_t index = run->first + run->stored.next;
     read->result = -EIO;
     if (backing_may_log(backing))
         log_error("pool %s: cannot read volume %s at byte %" PRIu64 " (block %" PRIu64
                   " of %s): %s",
                   backing->pool_name, read->volume->record->name,
-                  read->request->offset + (uint64_t)index * BLOCK_BYTES, read->addresses[index],
-                  backing->device.name, cause == -EBADMSG ? "wrong checksum" : strerror(-cause));
+                  read->request->offset + (uint64_t)failed->index * BLOCK_BYTES,
+                  failed->mending.block.address, backing->device.name,
+                  cause == -EBADMSG ? "wrong checksum" : strerror(-cause));
 }
 
 /* Once the read has failed, it goes on only to record more damage, and only while that is quick. */
 static void finish_mending(struct mending *mending, int result)
 {
-    struct run_mending *finished = CONTAINER_OF(mending, struct run_mending, mending);
-    struct stored_run *run = finished->run;
-    free(finished);
+    struct block_mending *finished = CONTAINER_OF(mending, struct block_mending, mending);
+    struct volume_read *read = finished->read;
     if (result < 0)
-        report_loss(run, result);
-    if (result == -EIO || (result < 0 && ++run->read->losses >= MAX_RECORDED_LOSSES))
-        end_run(run);
-    else
-        verified_read_skip(&run->stored);
+        report_loss(finished, result);
+    free(finished);
+    if (result == -EIO || (result < 0 && ++read->losses >= MAX_RECORDED_LOSSES))
+        block_fetch_stop(&read->fetch);
+    end_part(read);
 }
 
-static void start_mending(struct stored_run *run, int cause)
+static void start_mending(struct block_fetch *fetch, uint32_t index, int cause)
 {
-    struct volume_read *read = run->read;
-    const struct verified_read *stored = &run->stored;
-    struct run_mending *started = NEW(struct run_mending);
-    started->run = run;
-    run->has_bad_blocks = true;
+    struct volume_read *read = CONTAINER_OF(fetch, struct volume_read, fetch);
+    struct block_mending *started = NEW(struct block_mending);
+    started->read = read;
+    started->index = index;
     started->mending = (struct mending){
         .set = read->volume->set,
-        .guest = stored->guest,
+        .guest = fetch->guest,
         .pin = &read->pin,
-        .block = {stored->address + stored->next, stored->checksums[stored->next]},
+        .block = {read->addresses[index], read->checksums[index]},
         .cause = cause,
-        .data = verified_read_data(stored),
+        .data = block_data(read, index),
         .done = finish_mending,
     };
+    read->addresses[index] = 0;
+    read->pending++;
     mend_from_cache(&started->mending);
 }
 
-static void finish_stored(struct verified_read *stored, int result)
+static void finish_fetch(struct block_fetch *fetch, int result)
 {
-    struct stored_run *run = CONTAINER_OF(stored, struct stored_run, stored);
-    if (result < 0) {
-        start_mending(run, result);
-        return;
-    }
+    struct volume_read *read = CONTAINER_OF(fetch, struct volume_read, fetch);
+    struct space *space = read->volume->set->space;
+    if (read->result == 0)
+        read->result = result;
     /* Only the disk's own answer shows that a block is whole again. */
-    if (!run->cached.done && !run->has_bad_blocks)
-        damage_forget(run->read->volume->set->space, stored->address, stored->count);
-    end_run(run);
+    if (read->result == 0 && !fetch->cache && damage_count(space) > 0)
+        for (uint32_t i = 0; i < read->count; i++)
+            damage_forget(space, read->addresses[i], read->addresses[i] != 0);
+    end_part(read);
 }
 
-static void fetch_from_disk(struct stored_run *run)
+static void fetch_rest(struct task *task)
 {
-    verified_read_start(&run->stored);
+    struct volume_read *read = CONTAINER_OF(task, struct volume_read, window_filled);
+    struct volume_set *set = read->volume->set;
+    struct block_fetch *fetch = &read->fetch;
+    if (read->sequential)
+        read_stream_take(read->volume, read->request, read->addresses, read->checksums);
+    fetch->backing = set->backing;
+    fetch->cache = read->skips_cache ? NULL : set->binding.cache;
+    fetch->guest = read->request->guest;
+    fetch->withdrawn = read->request->withdrawn;
+    fetch->count = read->count;
+    fetch->addresses = read->addresses;
+    fetch->checksums = read->checksums;
+    fetch->data = read->request->data;
+    fetch->span_blocks = guest_span_blocks(read->count);
+    fetch->bad = start_mending;
+    fetch->done = finish_fetch;
+    block_fetch_start(fetch);
 }
 
-static void finish_cached(struct block_read *cached)
-{
-    struct stored_run *run = CONTAINER_OF(cached, struct stored_run, cached);
-    if (cached->verified)
-        end_run(run);
-    else
-        verified_read_adopt(&run->stored, cached->result);
-}
-
-static void fetch_through_cache(struct stored_run *run)
-{
-    struct cache *cache = run->read->volume->set->binding.cache;
-    const struct verified_read *stored = &run->stored;
-    if (!cache) {
-        fetch_from_disk(run);
-        return;
-    }
-    run->cached = (struct block_read){
-        .guest = stored->guest,
-        .address = stored->address,
-        .count = stored->count,
-        .checksums = stored->checksums,
-        .data = stored->data,
-        .done = finish_cached,
-    };
-    cache_read(cache, &run->cached);
-}
-
-static void fetch_run(struct volume_read *read, uint32_t first, uint32_t count)
-{
-    struct stored_run *run = read->first_run.read ? NEW(struct stored_run) : &read->first_run;
-    run->read = read;
-    run->first = first;
-    run->stored.backing = read->volume->set->backing;
-    run->stored.guest = read->request->guest;
-    run->stored.address = read->addresses[first];
-    run->stored.count = count;
-    run->stored.checksums = &read->checksums[first];
-    run->stored.data = block_data(read, first);
-    run->stored.done = finish_stored;
-    read->pending_runs++;
-    read->fetch(run);
-}
-
-static void fetch_runs(struct metadata_op *op, int result)
+static void finish_looking_up(struct metadata_op *op, int result)
 {
     struct volume_read *read = CONTAINER_OF(op, struct volume_read, op);
     read->result = result;
-    read->pending_runs = 1;
-    for (uint32_t first = 0, count; result == 0 && first < read->count; first += count) {
-        const uint64_t *addresses = &read->addresses[first];
-        count = 1;
-        if (!addresses[0])
-            continue;
-        while (first + count < read->count && addresses[count] == addresses[0] + count)
-            count++;
-        fetch_run(read, first, count);
-    }
-    count_run_done(read);
+    read->pending = 1;
+    read->window_filled.run = fetch_rest;
+    if (result < 0)
+        end_part(read);
+    else if (!read->sequential ||
+             !read_stream_await(read->volume, read->request, read->addresses, &read->window_filled))
+        fetch_rest(&read->window_filled);
 }
 
 static int take_entry(struct volume_read *read, const struct map_entry *entry)
@@ -222,7 +176,7 @@ static int look_up(struct metadata_op *op)
         struct map_run run;
         uint64_t block = read->request->offset / BLOCK_BYTES + read->next;
         if (read->sequential)
-            read_ahead_leaves(&read->volume->entry.map, block, LEAVES_AHEAD);
+            read_stream_fetch_leaves(read->volume, block);
         result = map_find(&read->volume->entry.map, block, &run);
         for (uint64_t i = 0; !result && i < run.length && read->next < read->count; i++) {
             result = take_entry(read, run.entries ? &run.entries[i] : NULL);
@@ -232,27 +186,25 @@ static int look_up(struct metadata_op *op)
     return result;
 }
 
-static void start_read(struct volume *volume, struct request *request,
-                       void (*fetch)(struct stored_run *run))
+static void start_read(struct volume *volume, struct request *request, bool skips_cache)
 {
     uint32_t count = (uint32_t)(request->length / BLOCK_BYTES);
     struct volume_read *read = allocate_zeroed(1, sizeof(*read) + count * 2 * sizeof(uint64_t));
     read->volume = volume;
     read->request = request;
-    read->fetch = fetch;
-    read->sequential = request->offset == volume->read_end && request->offset > 0;
-    volume->read_end = request->offset + request->length;
+    read->skips_cache = skips_cache;
+    read->sequential = !skips_cache && read_stream_note(&volume->stream, request);
     read->count = count;
     read->checksums = read->addresses + count;
-    op_start(volume->set->txn, &read->op, look_up, fetch_runs);
+    op_start(volume->set->txn, &read->op, look_up, finish_looking_up);
 }
 
 void volume_read(struct volume *volume, struct request *request)
 {
-    start_read(volume, request, fetch_through_cache);
+    start_read(volume, request, false);
 }
 
 void volume_read_from_disk(struct volume *volume, struct request *request)
 {
-    start_read(volume, request, fetch_from_disk);
+    start_read(volume, request, true);
 }
