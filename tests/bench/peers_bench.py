@@ -2,7 +2,7 @@
 """tapdisk beside nbdkit and qemu-nbd, under fio's nbd engine, on fully written random data.
 
 The servers take turns within each round, and every figure is the median of the rounds.
-Name sections (memory, guests, disk, idle) to run only those.
+Name sections (memory, aged, guests, disk, idle) to run only those.
 BENCH_SECONDS sets the length of one run, and BENCH_DISK a folder on a real disk.
 """
 
@@ -66,6 +66,10 @@ class Server:
         text = (self.host.folder / "report").read_text()
         return json.loads(text[text.index("{"):])["jobs"][0]
 
+    def overwrite_at_random(self):
+        self.fio(["--name=age", f"--uri={self.uri}"], "--rw=randwrite", "--bs=4k", "--iodepth=32",
+                 "--refill_buffers", "--end_fsync=1")
+
     def take_logged_span(self):
         """fio adds up its jobs' rates as if they ran at once, but the last may start late."""
         log = self.host.folder / "run_iops.log"
@@ -94,13 +98,13 @@ class Server:
 
 
 class Tapdisk(Server):
-    def __init__(self, host, folder, has_cache):
+    def __init__(self, host, folder, has_cache, **settings):
         host.run_dir = Path(tempfile.mkdtemp(dir="/dev/shm"))
         host.environment["TAP_RUN_DIR"] = str(host.run_dir)
         host.defer(lambda: shutil.rmtree(host.run_dir))
         host.configure(written_file(host, folder / f"pool{has_cache}", 3 * DATA_BYTES),
                        written_file(host, folder / "ssd", DATA_BYTES // 2) if has_cache else None,
-                       memory="512MiB")
+                       memory="512MiB", **settings)
         host.start_with_volumes(vm=DATA_BYTES)
         super().__init__(host, host.tapdisk, host.uri("main/vm"))
 
@@ -138,7 +142,7 @@ def start_qemu_nbd(host, folder, is_direct, image_format):
 
 
 @contextmanager
-def servers_on(parent, is_direct=False):
+def servers_on(parent, is_direct=False, names=None, **settings):
     host = Host()
     try:
         folder = Path(tempfile.mkdtemp(prefix="tapstack-bench-", dir=parent))
@@ -148,10 +152,10 @@ def servers_on(parent, is_direct=False):
             "nbdkit": lambda: start_nbdkit(host, folder, is_direct),
             "qemu-nbd raw": lambda: start_qemu_nbd(host, folder, is_direct, "raw"),
             "qemu-nbd qcow2": lambda: start_qemu_nbd(host, folder, is_direct, "qcow2"),
-            "tapdisk": lambda: Tapdisk(host.another_host(), folder, False),
-            "tapdisk, cache": lambda: Tapdisk(host.another_host(), folder, True),
+            "tapdisk": lambda: Tapdisk(host.another_host(), folder, False, **settings),
+            "tapdisk, cache": lambda: Tapdisk(host.another_host(), folder, True, **settings),
         }
-        yield {name: start() for name, start in starters.items()}
+        yield {name: start() for name, start in starters.items() if name in (names or starters)}
     finally:
         host.close()
 
@@ -211,6 +215,24 @@ def memory():
         print_peak_memory(servers)
 
 
+def aged():
+    """On tmpfs, after every block was overwritten in random order"""
+    def compare_with_nbdkit(when):
+        results = compare(servers, LARGE_READS._replace(title=f"1 MiB reads, {when}"))
+        return results["tapdisk"].iops / results["nbdkit"].iops
+
+    # The mover would otherwise use the other server's turns.
+    with servers_on("/dev/shm", names=("nbdkit", "tapdisk"), defrag="off") as servers:
+        for server in servers.values():
+            server.overwrite_at_random()
+        scattered = compare_with_nbdkit("scattered")
+        print(f"  {'tapdisk over nbdkit':40}{scattered:9.2f}")
+        servers["tapdisk"].host.ctl("pool", "defrag", "main")
+        expect("tapdisk over nbdkit, after a defrag", compare_with_nbdkit("after a defrag"),
+               least=0.9)
+        servers["tapdisk"].assert_all_data_was_unique()
+
+
 def guests():
     """Several guests, on tmpfs"""
     counts = 1, 4, 64
@@ -261,7 +283,7 @@ def idle():
         host.close()
 
 
-for section in memory, guests, disk, idle:
+for section in memory, aged, guests, disk, idle:
     if len(sys.argv) == 1 or section.__name__ in sys.argv:
         print(f"\n# {section.__doc__}", flush=True)
         section()
