@@ -40,8 +40,8 @@ struct discarder {
     struct jobs *jobs;
     struct background_job job;
     struct job_progress progress;
-    bool is_wanted;
-    bool is_on; /* from the start until the stop, unless the device takes no discards */
+    enum discard_mode mode;
+    bool is_on; /* only while the pool serves, and not once the device has no discards */
     bool has_announced;
     bool has_complained;
     uint64_t discarded_blocks;
@@ -266,7 +266,8 @@ struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setu
 {
     struct discarder *discarder = NEW(struct discarder);
     discarder->jobs = jobs;
-    discarder->is_wanted = setup->settings.discard == DISCARD_ON;
+    discarder->mode = setup->settings.discard;
+    ripening_init(&discarder->ripening, jobs->backing->layout.segment_count);
     discarder->tick = setup->discard_tick ? setup->discard_tick : TICK;
     discarder->least_blocks =
         setup->discard_least_blocks ? setup->discard_least_blocks : LEAST_RUN_BLOCKS;
@@ -280,17 +281,26 @@ void discarder_free(struct discarder *discarder)
     free(discarder);
 }
 
+/* Blocks may have been freed anywhere while it was off, or by an earlier run. */
+void discarder_set_mode(struct discarder *discarder, enum discard_mode mode)
+{
+    discarder->mode = mode;
+    bool is_on = mode == DISCARD_ON && discarder->jobs->backing->state == POOL_SERVING;
+    if (is_on == discarder->is_on)
+        return;
+    discarder->is_on = is_on;
+    discarder->ticks = discarder->quiet_periods = 0;
+    discarder->paused_until = 0;
+    timer_stop(discarder->jobs->loop, &discarder->timer);
+    ripening_expect_all(&discarder->ripening);
+    keep_ticking(discarder);
+    job_hurry(&discarder->job);
+}
+
 void discarder_start(struct discarder *discarder)
 {
-    struct jobs *jobs = discarder->jobs;
-    discarder->is_on = discarder->is_wanted;
-    if (!discarder->is_on)
-        return;
-    ripening_init(&discarder->ripening, jobs->backing->layout.segment_count);
-    /* An earlier run may have freed blocks anywhere. */
-    ripening_expect_all(&discarder->ripening);
-    space_watch_frees(jobs->space, note_free, discarder);
-    keep_ticking(discarder);
+    space_watch_frees(discarder->jobs->space, note_free, discarder);
+    discarder_set_mode(discarder, discarder->mode);
 }
 
 void discarder_stop(struct discarder *discarder)

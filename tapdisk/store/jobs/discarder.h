@@ -8,8 +8,11 @@ struct discarder;
 struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setup);
 void discarder_free(struct discarder *discarder);
 
-/* It does nothing with `discard: off`. */
+/* Call it once the pool serves. */
 void discarder_start(struct discarder *discarder);
+
+/* A discard that the device already has is not called back. */
+void discarder_set_mode(struct discarder *discarder, enum discard_mode mode);
 
 /* For good. Runs the loop until the device has answered. */
 void discarder_stop(struct discarder *discarder);
