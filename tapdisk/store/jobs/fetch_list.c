@@ -60,7 +60,8 @@ bool fetch_list_start(struct fetch_list *list, const struct background_job *job,
     for (uint64_t cost = seek_bytes; list->taken + count < list->count && cost < most; count++)
         cost += min_u64((first[count] - first[count - 1]) * BLOCK_BYTES, seek_bytes + BLOCK_BYTES);
     list->taken += count;
-    *fetch = (struct page_fetch){.addresses = first, .count = count, .done = done};
+    *fetch =
+        (struct page_fetch){.addresses = first, .count = count, .done = done, .long_spans = true};
     pager_fetch(job->jobs->txn, fetch);
     return true;
 }

@@ -9,12 +9,14 @@
 
 /* Of the usual latency. */
 #define SLOWED_PERCENT 110
-#define LATE_PERCENT 175
+#define NEARLY_LATE_PERCENT 160
+#define LATE_PERCENT 200
 
 /* A write that only reaches memory usually takes no time at all, and nobody feels this much. */
 #define LEAST_LATENCY (20 * MICROSECOND)
 
 #define COST_OF_SLOWED 4
+#define COST_OF_NEARLY_LATE 32 /* the usual latency is only an estimate */
 #define COST_OF_LATE 160
 
 /* A very late request costs more, so that a guest loses at most about a tenth of its time. */
@@ -71,22 +73,29 @@ static void earn(struct delay_account *account)
     account->credit += account->credit < MOST_CREDIT;
 }
 
+static uint64_t cost_of(const struct delay_account *account, uint64_t percent)
+{
+    if (percent < NEARLY_LATE_PERCENT || account->usual_latency == 0)
+        return COST_OF_SLOWED;
+    if (percent < LATE_PERCENT)
+        return COST_OF_NEARLY_LATE;
+    return clamp_u64(percent * COST_PER_LATENCY / 100, COST_OF_LATE, MOST_COST);
+}
+
 static void charge(struct interference *interference, struct delay_account *account,
                    uint64_t arrival)
 {
     uint64_t now = loop_now(interference->loop);
     uint64_t percent = (now - arrival) * 100 / max_u64(account->usual_latency, LEAST_LATENCY);
     account->unsampled++;
-    if (percent <= SLOWED_PERCENT) {
+    if (percent < SLOWED_PERCENT) {
         earn(account);
-    } else if (percent <= LATE_PERCENT || account->usual_latency == 0) {
-        account->credit -= COST_OF_SLOWED;
-    } else {
-        account->credit -=
-            (int64_t)clamp_u64(percent * COST_PER_LATENCY / 100, COST_OF_LATE, MOST_COST);
-        if (interference->causes == 0)
-            interference->felt_until = min_u64(now, interference->felt_at_most_until);
+        return;
     }
+    uint64_t cost = cost_of(account, percent);
+    account->credit -= (int64_t)cost;
+    if (cost > COST_OF_SLOWED && interference->causes == 0)
+        interference->felt_until = min_u64(now, interference->felt_at_most_until);
 }
 
 static enum request_class class_of(const struct request *request)

@@ -2,7 +2,7 @@
  * What background work costs the guests, measured on their own requests. Each volume has an account
  * for its reads, one for its writes and one for its flushes. An account learns its usual slow
  * latency from requests that met no job. A request that a job has slowed costs it a few credits, or
- * 160 or more if it took nearly twice the usual, and any other earns one. Jobs rest while a busy
+ * 160 or more if it took twice the usual, and any other earns one. Jobs rest while a busy
  * account is in debt. So well under 1% of its requests are late, and its 99th percentile at most
  * doubles.
  *

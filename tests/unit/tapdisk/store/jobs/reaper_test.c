@@ -38,7 +38,7 @@ TEST(a_scattered_volume_goes_quickly_beside_a_busy_guest)
 {
     struct timed_pool *timed = pool_with_doomed_volume();
     busy_pool_scatter(timed, "doomed", BLOCK_BYTES, DOOMED_BYTES / BLOCK_BYTES / 4);
-    assert_rate_beside_a_reader(timed, 25);
+    assert_rate_beside_a_reader(timed, 40);
 }
 
 TEST(a_snapshot_that_shares_most_leaves_goes_quickly_beside_a_busy_guest)
