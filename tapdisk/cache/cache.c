@@ -27,6 +27,11 @@ void cache_get_status(const struct cache *cache, struct cache_status *status)
     };
 }
 
+void cache_set_discard(struct cache *cache, enum discard_mode mode)
+{
+    cache->ssd.discard = mode;
+}
+
 void cache_fail(struct cache *cache, int cause)
 {
     ssd_fail(&cache->ssd, "reach it", cause);

@@ -133,6 +133,9 @@ struct cache_status {
 
 void cache_get_status(const struct cache *cache, struct cache_status *status);
 
+/* A cache starts with DISCARD_ON, and trims each chunk before it uses it again. */
+void cache_set_discard(struct cache *cache, enum discard_mode mode);
+
 /* For a device that is known to be gone, though no request has failed yet. */
 void cache_fail(struct cache *cache, int cause);
 

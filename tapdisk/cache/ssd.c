@@ -130,11 +130,12 @@ static void *enqueue(struct transfer *transfer, struct record_place place, uint3
 
 void ssd_trim(struct ssd *ssd, uint32_t chunk)
 {
-    if (ssd->queues[chunk].trimmed)
+    if (ssd->queues[chunk].trimmed || ssd->discard == DISCARD_OFF)
         return;
     ssd->queues[chunk].trimmed = true;
-    enqueue(transfer_new(ssd, REQUEST_DISCARD, NULL, NULL), (struct record_place){chunk, 0},
-            ssd->geometry.chunk_pages, 0);
+    struct transfer *transfer = transfer_new(ssd, REQUEST_DISCARD, NULL, NULL);
+    transfer->request.flags = REQUEST_HOUSEKEEPING;
+    enqueue(transfer, (struct record_place){chunk, 0}, ssd->geometry.chunk_pages, 0);
 }
 
 void ssd_read(struct ssd *ssd, struct record_place place, uint32_t pages, ssd_callback *done,

@@ -19,6 +19,7 @@ struct ssd {
     struct cache_geometry geometry;
     struct cache_identity identity;
 
+    enum discard_mode discard;
     bool failed;
     struct task *on_failure;
     uint64_t written_bytes;

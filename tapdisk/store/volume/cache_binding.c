@@ -173,6 +173,13 @@ static void drain(void *context)
     journal_hurry(binding->txn);
 }
 
+void cache_binding_set_discard(struct cache_binding *binding, enum discard_mode mode)
+{
+    binding->discard = mode;
+    if (binding->cache)
+        cache_set_discard(binding->cache, mode);
+}
+
 void cache_binding_note_commit(struct cache_binding *binding)
 {
     if (has_started(binding) && binding->cache)
@@ -198,6 +205,7 @@ void cache_binding_use(struct cache_binding *binding, struct cache *cache)
 {
     binding->cache = cache;
     binding->state = cache ? BINDING_ATTACHED : BINDING_NONE;
+    cache_binding_set_discard(binding, binding->discard);
     cache_binding_note_commit(binding);
     for (size_t i = 0; i < binding->catalog->volume_count; i++)
         cache_binding_update_stream(volume_of(binding->catalog->volumes[i]));
@@ -227,6 +235,7 @@ void cache_binding_init(struct cache_binding *binding, struct catalog *catalog,
         .root = txn_root(catalog->txn),
         .device = setup->cache,
         .settings = setup->settings.cache,
+        .discard = setup->settings.discard,
         .accepts_loss = setup->accept_cache_loss,
         .expects_no_cache = setup->expects_no_cache,
         .idle.fire = check_idleness,

@@ -36,6 +36,7 @@ void cache_binding_do_without(struct cache_binding *binding);
 void cache_binding_stop(struct cache_binding *binding);
 void cache_binding_close(struct cache_binding *binding);
 
+void cache_binding_set_discard(struct cache_binding *binding, enum discard_mode mode);
 void cache_binding_note_commit(struct cache_binding *binding);
 void cache_binding_get_status(const struct cache_binding *binding, struct cache_status *status);
 

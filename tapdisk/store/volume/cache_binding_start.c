@@ -121,6 +121,7 @@ static int open_and_replay(struct start *start)
                         binding->backing->device.name);
         return result;
     }
+    cache_set_discard(binding->cache, binding->discard);
     cache_copies_note_opened(binding);
     start->reach = cache_get_reach(binding->cache);
     result = binding->root->cache_dirty ? replay(start) : 0;

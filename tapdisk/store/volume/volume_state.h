@@ -26,6 +26,7 @@ struct cache_binding {
 
     struct pool_device device;
     struct cache_settings settings;
+    enum discard_mode discard;
     bool accepts_loss;
     bool expects_no_cache;
 

@@ -226,6 +226,26 @@ TEST(an_ssd_that_fails_hangs_or_gives_wrong_bytes_costs_no_request_and_no_data)
     }
 }
 
+TEST(with_discard_off_the_ssd_gets_no_trim_and_its_chunks_are_still_reused)
+{
+    struct pool_plan plan = plan_with(4 * MIB);
+    plan.settings.discard = DISCARD_OFF;
+    struct pool_rig *rig = pool_with_volume(plan);
+    write_leaves(rig, LEAVES, 0);
+    restart(rig);
+    read_leaves(rig, 0, LEAVES, 0);
+    detach(rig);
+    attach(rig);
+    read_leaves(rig, 0, LEAVES, 0);
+    assert_true(rig->ssd.device->bytes[REQUEST_WRITE] > 8 * MIB);
+    assert_int_equal(rig->ssd.device->requests[REQUEST_DISCARD], 0);
+
+    cache_binding_set_discard(rig->pool->binding, DISCARD_ON);
+    read_leaves(rig, 0, READS, 0);
+    assert_true(rig->ssd.device->requests[REQUEST_DISCARD] > 0);
+    check_and_free(rig);
+}
+
 static void note_fetched(struct page_fetch *fetch)
 {
     fetch->count = 0;
@@ -258,6 +278,7 @@ int main(void)
         cmocka_unit_test(an_ssd_that_is_put_back_to_an_earlier_stop_supplies_no_page),
         cmocka_unit_test(whoever_opens_the_disk_without_the_cache_voids_the_copies),
         cmocka_unit_test(an_ssd_that_fails_hangs_or_gives_wrong_bytes_costs_no_request_and_no_data),
+        cmocka_unit_test(with_discard_off_the_ssd_gets_no_trim_and_its_chunks_are_still_reused),
         cmocka_unit_test(a_copy_serves_and_then_mends_a_leaf_that_is_damaged_on_the_disk),
     };
     return RUN_TESTS(tests);
