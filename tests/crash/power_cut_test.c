@@ -154,6 +154,7 @@ static void watch_devices(struct trial *trial)
 {
     struct sim_device *devices[] = {trial->rig->disk.device, trial->rig->ssd.device};
     trial->rig->setup.discard_tick = MICROSECOND << random_below(&trial->random, 10);
+    trial->rig->setup.discard_least_blocks = 1U << random_below(&trial->random, 5);
     for (size_t i = 0; i < ARRAY_SIZE(devices) && devices[i]; i++) {
         devices[i]->context = trial;
         devices[i]->observe = count_down;

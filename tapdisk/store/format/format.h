@@ -31,6 +31,8 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "these structures are t
 #define MAP_MAX_DEPTH 5
 #define CATALOG_RECORDS 31
 #define INDEX_RECORDS 254
+#define PAGE_MOVES 168
+#define MOST_MOVES (UINT32_C(1) << 22)
 #define ROOT_COPIES 2
 
 /* Written once, by formatting. The first three fields keep their places in every version. */
@@ -54,6 +56,7 @@ enum block_kind {
     KIND_PAGE,
     KIND_INDEX,
     KIND_LOST, /* replaces a damaged page whose patches were given up */
+    KIND_MOVES,
 };
 
 /* Starts every block of metadata but the superblock. */
@@ -227,6 +230,45 @@ struct damage_record {
     struct damaged_block blocks[LISTED_DAMAGE];
 };
 
+/* A block that the mover has copied. Maps may name either address. */
+struct block_move {
+    uint64_t from;
+    uint64_t to;
+    uint64_t checksum;
+};
+
+/* A link of the chain that lists one round's moves. It lies in a free block. */
+struct move_page {
+    uint64_t round;
+    uint64_t next;
+    uint64_t count;
+    struct block_move moves[PAGE_MOVES];
+};
+
+struct recorded_moves {
+    uint64_t round;
+    uint64_t address;
+    uint64_t count; /* 0 while no map is being changed */
+};
+
+/* What reading all volumes in order would lose to seeks, as the blocks that it could read instead.
+ */
+struct disorder {
+    uint64_t is_known;
+    uint64_t is_unfinished; /* the mover has yet to act on it */
+    uint64_t stored_blocks;
+    uint64_t waste;
+    uint64_t later_breaks; /* that writes have made since this was measured */
+};
+
+struct mover_record {
+    uint64_t tenure; /* the rest counts only within it */
+    struct recorded_moves moves;
+    struct disorder disorder;
+    uint64_t is_asked_to_defrag;
+    uint64_t shrinks_to; /* so many segments, or 0 */
+};
+
 /* Every volume depends on the root page and the catalog, so each of these pages has a twin. */
 struct root_page {
     uint64_t changes; /* the number of the last change to a volume */
@@ -243,6 +285,11 @@ struct root_page {
     struct cache_reliance reliance;
     uint64_t run_start; /* `changes` at the last start */
     struct damage_record damage;
+    struct mover_record mover;
+
+    /* Segments that the device may still be discarding, even if tapdisk has been restarted. */
+    uint64_t discarding_first;
+    uint64_t discarding_count;
 };
 
 struct index_record {
@@ -261,6 +308,7 @@ union payload {
     struct checkpoint_record checkpoint;
     struct journal_block journal;
     struct index_record index[INDEX_RECORDS];
+    struct move_page moves;
 };
 
 struct metadata_block {

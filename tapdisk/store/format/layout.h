@@ -47,3 +47,21 @@ bool is_summary_address(const struct layout *layout, uint64_t address);
 /* Returns false if the address is in no segment. */
 bool find_segment_offset(const struct layout *layout, uint64_t address,
                          struct segment_offset *place);
+
+/* Saves the divisions while addresses stay in one segment. It starts zeroed. */
+struct segment_memo {
+    uint64_t first_address;
+    uint64_t segment;
+};
+
+static inline bool recall_segment(const struct layout *layout, struct segment_memo *memo,
+                                  uint64_t address)
+{
+    struct segment_offset place;
+    if (address - memo->first_address < SEGMENT_BLOCKS && memo->first_address)
+        return true;
+    if (!address || !find_segment_offset(layout, address, &place))
+        return false;
+    *memo = (struct segment_memo){address - place.index, place.segment};
+    return true;
+}
