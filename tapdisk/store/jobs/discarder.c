@@ -5,6 +5,10 @@
  *
  * A run has only blocks that could be reused, so a discard can destroy nothing that a write could
  * not. It needs no flush: one that a power cut undoes costs only the space.
+ *
+ * A server may still carry out a discard after tapdisk has been killed, or has been told of a
+ * failure. So the root page names the run's segments meanwhile, and unless the discard is known to
+ * have ended, new data stays out of them a while longer, also after a restart.
  */
 #include "tapdisk/store/jobs/discarder.h"
 
@@ -34,6 +38,7 @@
 #define PERIODS_AT_FULL_PACE 3
 #define LONGEST_TICK (300 * SECOND)
 
+#define TICKS_FOR_LATE_DISCARD 6
 #define PAUSE_AFTER_FAILURE (600 * SECOND)
 
 struct discarder {
@@ -60,6 +65,7 @@ struct discarder {
     struct metadata_op op;
     struct free_run run;
     struct request request;
+    struct timer late_discard; /* while it runs, the segments of an unanswered one are held */
 };
 
 static void keep_ticking(struct discarder *discarder)
@@ -87,9 +93,9 @@ static void note_free(void *context, uint64_t segment)
 static bool may_work(const struct discarder *discarder)
 {
     const struct jobs *jobs = discarder->jobs;
-    return discarder->is_on && loop_now(jobs->loop) >= discarder->paused_until &&
-           !backing_has_failed(jobs->backing) && !txn_root(jobs->txn)->damage.needs_repair &&
-           damage_trusts_maps(jobs->space);
+    return discarder->is_on && !timer_is_running(&discarder->late_discard) &&
+           loop_now(jobs->loop) >= discarder->paused_until && !backing_has_failed(jobs->backing) &&
+           !txn_root(jobs->txn)->damage.needs_repair && damage_trusts_maps(jobs->space);
 }
 
 static bool has_work(const struct discarder *discarder)
@@ -119,10 +125,40 @@ static void let_data_in(struct metadata_op *op, int result)
         job_rest(&discarder->job, discarder->turn_began);
 }
 
-static int clear_marks(struct metadata_op *op)
+static int record_segments(struct txn *txn, uint64_t first, uint64_t end)
+{
+    int result = op_admit(txn);
+    if (!result) {
+        ROOT_SET(txn, discarding_first, first);
+        ROOT_SET(txn, discarding_count, end - first);
+    }
+    return result;
+}
+
+static int record_end(struct metadata_op *op)
 {
     struct discarder *discarder = CONTAINER_OF(op, struct discarder, op);
-    return free_run_note_discarded(discarder->jobs, &discarder->run);
+    int result = discarder->request.result == 0
+                     ? free_run_note_discarded(discarder->jobs, &discarder->run)
+                     : 0;
+    return result == OP_BLOCKED ? result : record_segments(op->txn, 0, 0);
+}
+
+static void await_late_discard(struct discarder *discarder)
+{
+    timer_start(discarder->jobs->loop, &discarder->late_discard,
+                TICKS_FOR_LATE_DISCARD * discarder->tick);
+}
+
+/* The record stays until the next discard, and meanwhile costs each start such a wait. */
+static void give_up_on_late_discard(struct timer *timer)
+{
+    allocator_end_discard(CONTAINER_OF(timer, struct discarder, late_discard)->jobs->space);
+}
+
+static bool is_refused_for_good(int cause)
+{
+    return cause == -EOPNOTSUPP || cause == -EEXIST;
 }
 
 static void note_refusal(struct discarder *discarder, int cause)
@@ -130,7 +166,7 @@ static void note_refusal(struct discarder *discarder, int cause)
     const struct backing *backing = discarder->jobs->backing;
     const char *pool = backing->pool_name;
     const char *device = backing->device.name;
-    if (cause == -EOPNOTSUPP || cause == -EEXIST) {
+    if (is_refused_for_good(cause)) {
         discarder->is_on = false;
     } else {
         discarder->paused_until = loop_now(backing->loop) + PAUSE_AFTER_FAILURE;
@@ -158,18 +194,42 @@ static void finish_discard(struct request *request)
 {
     struct discarder *discarder = CONTAINER_OF(request, struct discarder, request);
     const struct backing *backing = discarder->jobs->backing;
-    if (request->result < 0) {
+    if (request->result < 0)
         note_refusal(discarder, request->result);
-        let_data_in(&discarder->op, request->result);
+    if (request->result < 0 && !is_refused_for_good(request->result)) {
+        await_late_discard(discarder);
+        job_rest(&discarder->job, discarder->turn_began);
         return;
     }
     /* Nothing tells a LUN or an image that was made thick on purpose from a thin one. */
-    if (!discarder->has_announced)
+    if (request->result == 0 && !discarder->has_announced) {
+        discarder->has_announced = true;
         log_info("pool %s: giving freed space back to %s; set \"discard: off\" if it must stay "
                  "allocated",
                  backing->pool_name, backing->device.name);
-    discarder->has_announced = true;
-    op_start(discarder->jobs->txn, &discarder->op, clear_marks, let_data_in);
+    }
+    op_start(discarder->jobs->txn, &discarder->op, record_end, let_data_in);
+}
+
+static int record_run(struct metadata_op *op)
+{
+    const struct free_run *run = &CONTAINER_OF(op, struct discarder, op)->run;
+    return record_segments(op->txn, run->start / SEGMENT_BLOCKS,
+                           divide_up(run->end, SEGMENT_BLOCKS));
+}
+
+static void submit_discard(struct metadata_op *op, int result)
+{
+    struct discarder *discarder = CONTAINER_OF(op, struct discarder, op);
+    const struct free_run *run = &discarder->run;
+    if (result < 0) {
+        let_data_in(op, result);
+        return;
+    }
+    discarder->request = block_request(REQUEST_DISCARD, free_run_address(discarder->jobs, run),
+                                       run->end - run->start, NULL, finish_discard);
+    discarder->request.flags = REQUEST_HOUSEKEEPING;
+    stage_submit(discarder->jobs->backing->scheduled, &discarder->request);
 }
 
 static int find_run(struct metadata_op *op)
@@ -190,14 +250,10 @@ static void discard_run(struct metadata_op *op, int result)
     const struct free_run *run = &discarder->run;
     discarder->progress.done_bytes =
         min_u64(discarder->search.next * BLOCK_BYTES, discarder->progress.total_bytes);
-    if (run->end == 0) {
+    if (run->end == 0)
         job_rest(&discarder->job, discarder->turn_began);
-        return;
-    }
-    discarder->request = block_request(REQUEST_DISCARD, free_run_address(discarder->jobs, run),
-                                       run->end - run->start, NULL, finish_discard);
-    discarder->request.flags = REQUEST_HOUSEKEEPING;
-    stage_submit(discarder->jobs->backing->scheduled, &discarder->request);
+    else
+        op_start(op->txn, op, record_run, submit_discard);
 }
 
 static void search_on(struct discarder *discarder)
@@ -272,11 +328,18 @@ struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setu
     discarder->least_blocks =
         setup->discard_least_blocks ? setup->discard_least_blocks : LEAST_RUN_BLOCKS;
     discarder->timer.fire = tick;
+    discarder->late_discard.fire = give_up_on_late_discard;
+    const struct root_page *root = txn_root(jobs->txn);
+    if (jobs->backing->purpose == PURPOSE_SERVE && root->discarding_count > 0 &&
+        root->discarding_count <= LONG_RUN_SEGMENTS + 1 &&
+        allocator_begin_discard(jobs->space, root->discarding_first, root->discarding_count))
+        await_late_discard(discarder);
     return discarder;
 }
 
 void discarder_free(struct discarder *discarder)
 {
+    timer_stop(discarder->jobs->loop, &discarder->late_discard);
     ripening_destroy(&discarder->ripening);
     free(discarder);
 }

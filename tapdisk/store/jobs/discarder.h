@@ -5,6 +5,7 @@
 
 struct discarder;
 
+/* Call it before anything is allocated. */
 struct discarder *discarder_new(struct jobs *jobs, const struct pool_setup *setup);
 void discarder_free(struct discarder *discarder);
 

@@ -221,6 +221,33 @@ TEST(a_write_that_needs_the_very_space_waits_for_its_discard)
     check_and_free(rig);
 }
 
+static void kill_tapdisk(struct watched *watched)
+{
+    if (!watched->wreck.disk)
+        watched->wreck = pool_rig_wreck(watched->rig, CRASH_KILL);
+}
+
+TEST(a_discard_that_lands_after_a_restart_meets_no_new_data)
+{
+    struct watched watched;
+    struct pool_rig *rig = filled_pool(&watched, DISCARD_ON);
+    watched.on_discard = kill_tapdisk;
+    trim(rig, 0, 3 * SEGMENT_BLOCKS);
+    while (!watched.wreck.disk)
+        loop_turn(rig->loop);
+    struct request late = watched.last;
+    pool_rig_restore(rig, watched.wreck);
+    assert_ok(pool_rig_open(rig));
+    assert_ok(write_to(rig, "a", 0, 3 * SEGMENT_BLOCKS, 1));
+    run_loop_for(rig->loop, 20 * SECOND);
+    sim_medium_write(rig->disk.medium, late.offset, late.length, NULL);
+    assert_ok(read_from(rig, "a", 0, FILLED_BLOCKS, 1));
+
+    run_loop_for(rig->loop, 10 * A_WHILE);
+    assert_true(pool_rig_status(rig).discarded_bytes >= late.length);
+    check_and_free(rig);
+}
+
 TEST(a_device_without_discards_is_asked_once)
 {
     struct watched watched;
@@ -293,6 +320,7 @@ int main(void)
         cmocka_unit_test(space_that_the_log_reuses_at_once_is_not_discarded),
         cmocka_unit_test(no_discard_comes_before_the_commit_or_under_a_read),
         cmocka_unit_test(a_write_that_needs_the_very_space_waits_for_its_discard),
+        cmocka_unit_test(a_discard_that_lands_after_a_restart_meets_no_new_data),
         cmocka_unit_test(a_device_without_discards_is_asked_once),
         cmocka_unit_test(failed_discards_cost_one_line_in_the_log_and_are_made_up_later),
         cmocka_unit_test(data_that_only_an_outdated_count_page_calls_free_is_not_discarded),
