@@ -64,7 +64,6 @@ struct volume {
     struct volume_record *record;
 
     struct stage stage;
-    uint64_t read_end; /* the offset after the last read */
     struct read_stream stream;
     unsigned users;
     uint64_t last_change;
