@@ -297,7 +297,7 @@ TEST(data_that_only_an_outdated_count_page_calls_free_is_not_discarded)
     assert_ok(pool_rig_close(rig));
     struct metadata_block lost;
     sim_medium_read(rig->disk.medium, offset, BLOCK_BYTES, &lost);
-    assert_true(memcmp(&old.payload, &lost.payload, PAYLOAD_BYTES) != 0);
+    assert_true(memcmp(old.payload.bytes, lost.payload.bytes, PAYLOAD_BYTES) != 0);
     sim_medium_write(rig->disk.medium, offset, BLOCK_BYTES, &old);
 
     rig->setup.settings.discard = DISCARD_ON;

@@ -1,4 +1,5 @@
 /* What the throttle lets jobs have of the disk, and what guests notice of them. */
+#include "common/compare.h"
 #include "common/memory.h"
 #include "tapdisk/store/pool_state.h"
 #include "tests/support/assert_near.h"
@@ -220,6 +221,65 @@ TEST(a_guest_with_fast_answers_earns_no_turns_at_the_cost_of_a_slow_one)
     stop_crew(&crew);
 }
 
+#define GUESTS 20
+
+/* Each has a volume of its own. Returns the p99 of all their requests. */
+static uint64_t run_guests(struct timed_pool *timed, struct neighbour_load load)
+{
+    size_t count = GUESTS * load.requests;
+    AUTO_FREE uint64_t *latencies = allocate_zeroed(count, sizeof(*latencies));
+    struct client clients[GUESTS];
+    for (size_t i = 0; i < GUESTS; i++) {
+        AUTO_FREE char *name = format_string("guest%zu", i);
+        if (!pool_find_volume(timed->pool, name))
+            timed_pool_clone(timed, "neighbour", name);
+        clients[i] = (struct client){.kind = load.kind,
+                                     .pattern = CLIENT_RANDOM,
+                                     .request_bytes = BLOCK_BYTES,
+                                     .span_bytes = MIB / 2,
+                                     .pause = load.pause + i * load.pause / 100,
+                                     .data = CLIENT_FILLER,
+                                     .latencies = latencies + i * load.requests};
+        client_attach(&clients[i], timed, name);
+    }
+    for (size_t i = 0; i < GUESTS; i++)
+        client_start(&clients[i], load.requests, i * load.pause / GUESTS);
+    for (size_t i = 0; i < GUESTS; i++) {
+        client_wait(&clients[i]);
+        client_detach(&clients[i]);
+    }
+    qsort(latencies, count, sizeof(*latencies), compare_u64);
+    return latencies[count * 99 / 100];
+}
+
+TEST(twenty_guests_that_only_trickle_are_spared_once_they_keep_the_disk_busy_together)
+{
+    struct timed_pool *timed = busy_pool_new(&disk_timing, 0);
+    timed_pool_restart(timed);
+    struct neighbour_load load = {REQUEST_READ, 300 * MILLISECOND, .requests = 400};
+    uint64_t alone = run_guests(timed, load);
+    struct crew crew;
+    start_crew(&crew, timed, JOBS);
+    assert_in_range(run_guests(timed, load), 0, 2 * alone);
+    stop_crew(&crew);
+}
+
+TEST(twenty_guests_that_flush_every_five_seconds_leave_jobs_most_of_the_disk)
+{
+    struct timed_pool *timed = busy_pool_new(&disk_timing, 0);
+    struct neighbour_load load = {REQUEST_WRITE, 5 * SECOND, .requests = 4};
+    run_guests(timed, load);
+    struct crew crew;
+    start_crew(&crew, timed, JOBS);
+    uint64_t start = timed->clock.now;
+    uint64_t p99 = run_guests(timed, load);
+    printf("# p99 %.0f ms, and jobs had %.2f of the disk\n", (double)p99 / MILLISECOND,
+           share_of(&crew, timed->clock.now - start));
+    assert_in_range(p99, 0, 250 * MILLISECOND);
+    assert_between(share_of(&crew, timed->clock.now - start), 0.6, 1);
+    stop_crew(&crew);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -231,6 +291,9 @@ int main(void)
             a_trickle_of_requests_leaves_jobs_most_of_the_disk_and_waits_for_one_job_at_a_time),
         cmocka_unit_test(a_rest_ends_when_the_job_is_hurried_or_urgent_or_the_guests_fall_silent),
         cmocka_unit_test(a_guest_with_fast_answers_earns_no_turns_at_the_cost_of_a_slow_one),
+        cmocka_unit_test(
+            twenty_guests_that_only_trickle_are_spared_once_they_keep_the_disk_busy_together),
+        cmocka_unit_test(twenty_guests_that_flush_every_five_seconds_leave_jobs_most_of_the_disk),
     };
     return RUN_TESTS(tests);
 }
