@@ -117,6 +117,10 @@ static void submit(struct stage *stage, struct request *request)
     }
     if (request->kind == REQUEST_STATUS)
         extent_list_add(request->data, request->length, false);
+    if (request->kind == REQUEST_READ || request->kind == REQUEST_WRITE) {
+        device->seeks += request->offset != device->position;
+        device->position = request->offset + request->length;
+    }
     device->written_bytes += request->kind == REQUEST_WRITE ? request->length : 0;
     stage_complete(stage, request, 0);
 }

@@ -13,6 +13,8 @@ struct lean_device {
     struct stage stage;
     struct lean_medium *medium;
     uint64_t written_bytes;
+    uint64_t seeks; /* reads and writes that did not start where the last one ended */
+    uint64_t position;
 };
 
 /* It holds filler at first, and lasts as long as the process. */

@@ -71,6 +71,8 @@ struct timed_pool *timed_pool_new(const struct timed_pool_spec *spec)
     timed->random.state = spec->seed;
     if (spec->medium)
         lean_device_init(&timed->disk.lean, loop, spec->medium);
+    if (spec->ssd_medium)
+        lean_device_init(&timed->ssd.lean, loop, spec->ssd_medium);
     struct pool_setup *setup = &timed->setup;
     *setup = (struct pool_setup){
         .name = "main",

@@ -17,8 +17,9 @@ struct timed_pool_spec {
     uint64_t index_bytes;
     uint64_t seed;
 
-    struct lean_medium *medium; /* the disk, if not a new one of 64 GiB */
-    void *rescue;               /* if set, the medium holds a pool, and this is what it left */
+    struct lean_medium *medium;     /* the disk, if not a new one of 64 GiB */
+    struct lean_medium *ssd_medium; /* if set, it holds the `ssd_bytes` */
+    void *rescue;                   /* if set, the medium holds a pool, and this is what it left */
 };
 
 struct timed_device {
