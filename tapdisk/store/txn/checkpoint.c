@@ -48,8 +48,9 @@ static void adopt_record(struct request *request)
     if (!goes_on(request))
         return;
     bool is_resized = backing->record.segment_count != txn->checkpointer.record.segment_count;
+    uint64_t old_tail = backing->record.journal_tail;
     backing->record = txn->checkpointer.record;
-    checkpoint_pace_note_tail(txn);
+    checkpoint_pace_note_tail(txn, old_tail);
     if (is_resized) {
         backing->layout.segment_count = backing->record.segment_count;
         pager_forget_from(txn, layout_device_bytes(&backing->layout) / BLOCK_BYTES);
@@ -203,6 +204,7 @@ void checkpoint_consider(struct txn *txn)
 {
     struct checkpointer *checkpointer = &txn->checkpointer;
     if (checkpointer->state == CHECKPOINT_IDLE) {
+        checkpoint_pace_prepare(txn);
         if (!is_due(txn) || backing_has_failed(txn->backing))
             return;
         checkpointer->state = CHECKPOINT_GATHERING;

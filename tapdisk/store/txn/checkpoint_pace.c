@@ -1,15 +1,21 @@
 #include "tapdisk/store/txn/checkpoint_pace.h"
 
+#include "tapdisk/sched/seek_survey.h"
 #include "tapdisk/store/txn/txn_state.h"
 
 /*
- * Under a steady load, the journal's used part settles at about this many times its free part. More
- * makes checkpoints rarer, but lets the writers' pace swing further before it has settled.
+ * These make the journal settle at about four fifths full under a steady load. More of either makes
+ * checkpoints rarer, but slows writers further during a sweep that gains no room.
  */
-#define GAIN 4
+#define ROOM_PERCENT 130
+#define GAINED_PERCENT 60
 
 /* The first writes after a start need not wait for a checkpoint. */
 #define START_PARTS 16
+
+/* Of pages with few changes, which writes in order do not leave. */
+#define SURVEY_FROM_PAGES 512
+#define SURVEY_FROM_SEGMENTS 4
 
 static uint64_t journal_bytes(const struct txn *txn)
 {
@@ -21,7 +27,7 @@ static uint64_t tail_bytes(const struct txn *txn)
     return txn->backing->record.journal_tail * JOURNAL_BLOCK_BYTES;
 }
 
-void checkpoint_pace_note_tail(struct txn *txn)
+static void allow_half(struct txn *txn)
 {
     uint64_t *allowed = &txn->checkpointer.pace.allowed_head;
     *allowed = max_u64(*allowed, tail_bytes(txn) + journal_bytes(txn) / 2);
@@ -31,8 +37,16 @@ static void allow_part_of_room(struct txn *txn, uint64_t part, uint64_t whole)
 {
     uint64_t head = journal_head_bytes(txn);
     uint64_t room = journal_bytes(txn) - min_u64(journal_bytes(txn), head - tail_bytes(txn));
-    txn->checkpointer.pace.allowed_head = head + room * part / whole;
-    checkpoint_pace_note_tail(txn);
+    txn->checkpointer.pace.allowed_head =
+        head + room * part / whole + txn->checkpointer.pace.gained;
+    allow_half(txn);
+}
+
+void checkpoint_pace_note_tail(struct txn *txn, uint64_t old_tail)
+{
+    uint64_t gained = tail_bytes(txn) - old_tail * JOURNAL_BLOCK_BYTES;
+    txn->checkpointer.pace.gained = gained * GAINED_PERCENT / 100;
+    allow_half(txn);
 }
 
 void checkpoint_pace_start(struct txn *txn)
@@ -55,9 +69,32 @@ void checkpoint_pace_note_batch(struct txn *txn)
     struct checkpoint_pace *pace = &txn->checkpointer.pace;
     pace->grace -= min_u64(pace->grace, batch->cleaned_weight / 2);
     if (txn->checkpointer.goal != GOAL_NONE)
-        allow_part_of_room(txn, GAIN * (batch->cleaned + 1),
-                           txn->pager.dirty_count + batch->cleaned + 1);
+        allow_part_of_room(txn, ROOM_PERCENT * (batch->cleaned + 1),
+                           100 * (txn->pager.dirty_count + batch->cleaned + 1));
     op_wake_blocked(txn);
+}
+
+static void end_survey(struct task *task)
+{
+    CONTAINER_OF(task, struct txn, checkpointer.pace.surveyed)->fetches--;
+}
+
+void checkpoint_pace_prepare(struct txn *txn)
+{
+    struct task *surveyed = &txn->checkpointer.pace.surveyed;
+    const struct backing *backing = txn->backing;
+    if (surveyed->run || txn->pager.dirty_count - txn->pager.bulky_count < SURVEY_FROM_PAGES ||
+        backing->state != POOL_SERVING || txn->root->opened_segments < SURVEY_FROM_SEGMENTS)
+        return;
+    surveyed->run = end_survey;
+    if (scheduler_knows_seek_bytes(backing->device.scheduler))
+        return;
+    uint64_t first = block_address(&backing->layout, (struct segment_offset){0, 0});
+    uint64_t last =
+        block_address(&backing->layout, (struct segment_offset){txn->root->opened_segments - 1, 0});
+    txn->fetches++;
+    seek_survey_start(backing->device.scheduler, backing->device.stage, first * BLOCK_BYTES,
+                      (last - first) * BLOCK_BYTES, surveyed);
 }
 
 static bool journal_is_half_full(const struct txn *txn)

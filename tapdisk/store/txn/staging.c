@@ -13,6 +13,10 @@
 #define LINGER MILLISECOND
 #define WORTHWHILE_BLOCKS 32
 
+/* A commit costs a hard disk four seeks' time, so it begins only when the ring has this much left.
+ */
+#define COMMIT_HEADROOM_BLOCKS 512
+
 static uint8_t *slot_data(const struct rescue_rings *rescue, uint64_t slot)
 {
     return rescue->blocks + slot * BLOCK_BYTES;
@@ -96,7 +100,7 @@ static bool may_gather(const struct txn *txn)
     if (is_awaited || staging->active_writes.next == staging->active_writes.previous)
         return false;
     uint64_t left = txn->rescue.header->blocks_staged - staging->submitted;
-    return left < LONGEST_WRITE_BLOCKS && run_length(&txn->rescue, staging->submitted) == left;
+    return left < LONGEST_WRITE_BLOCKS && staging->last_run <= staging->submitted;
 }
 
 static void write_out(struct txn *txn)
@@ -174,7 +178,8 @@ int staging_admit(struct txn *txn)
     const struct rescue_header *header = txn->rescue.header;
     if (header->blocks_staged - header->blocks_flushed < txn->rescue.block_capacity)
         return 0;
-    journal_hurry(txn);
+    if (txn->journal.cut_blocks == header->blocks_flushed) /* or the commit under way makes room */
+        journal_hurry(txn);
     return op_wait_for_room(txn);
 }
 
@@ -186,6 +191,8 @@ void staging_add(struct txn *txn, uint64_t address, const void *data)
     uint32_t slot = (uint32_t)(staged % rescue->block_capacity);
     memcpy(slot_data(rescue, slot), data, BLOCK_BYTES);
     rescue->addresses[slot] = address;
+    if (slot == 0 || rescue->addresses[slot - 1] + 1 != address)
+        staging->last_run = staged;
     /* Ahead of the patches that name it: a kill in between only rewrites a free block. */
     rescue_publish(&rescue->header->blocks_staged, ++staged);
     index_slot(txn, slot);
@@ -195,7 +202,8 @@ void staging_add(struct txn *txn, uint64_t address, const void *data)
         loop_defer_batch(txn->loop, &staging->kick);
     else if (!timer_is_running(&staging->linger))
         timer_start(txn->loop, &staging->linger, LINGER);
-    if (staged - txn->journal.cut_blocks >= rescue->block_capacity / 2)
+    uint64_t headroom = min_u64(rescue->block_capacity / 2, COMMIT_HEADROOM_BLOCKS);
+    if (staged - txn->journal.cut_blocks + headroom >= rescue->block_capacity)
         journal_hurry(txn);
 }
 

@@ -20,6 +20,7 @@ struct staged_write {
 
 struct staging {
     uint64_t submitted; /* counted like the rescue header's blocks */
+    uint64_t last_run;  /* the blocks from this one on make one write */
     uint32_t *buckets;  /* chains of ring slots plus 1, by address */
     uint32_t *chain;
     struct staged_write writes[STAGING_WRITES];

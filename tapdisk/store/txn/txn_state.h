@@ -41,7 +41,7 @@ struct txn {
     struct reuse_pins reuse;
     struct page_copies copies;
     uint64_t tickets; /* of background_turn.c, that the scheduler has */
-    uint64_t fetches;
+    uint64_t fetches; /* and surveys */
 };
 
 void metadata_ops_init(struct txn *txn);
