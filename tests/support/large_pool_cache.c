@@ -2,10 +2,14 @@
 #include "tests/support/large_pool.h"
 
 #include "common/memory.h"
+#include "tapdisk/store/cache_calls.h"
 #include "tapdisk/store/pool_state.h"
+#include "tests/support/pool_rig.h"
 #include "tests/support/process.h"
 
+#include <err.h>
 #include <math.h>
+#include <stdlib.h>
 #include <string.h>
 
 /* The metadata takes 1/200 of the volume, and may have a third of the cache. */
@@ -25,9 +29,20 @@ static bool is_warming(const struct timed_pool *timed)
     return false;
 }
 
+static void note_attached(struct pool_call *call)
+{
+    if (call->result < 0)
+        errx(EXIT_FAILURE, "%s", call->error.message);
+    CONTAINER_OF(call, struct awaited_call, call)->finished = true;
+}
+
 static struct timed_pool *open_warm(struct large_pool *large)
 {
     struct timed_pool *timed = large_pool_open(large, &disk_timing);
+    struct awaited_call attach = {.call.done = note_attached};
+    pool_attach_cache(timed->pool, &timed->setup.cache, &timed->setup.settings.cache, NULL,
+                      &attach.call);
+    loop_run_until(timed->loop, &attach.finished);
     do
         loop_run_for(timed->loop, SECOND);
     while (is_warming(timed));
