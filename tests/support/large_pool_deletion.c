@@ -15,15 +15,15 @@ static const struct neighbour {
     const char *name;
     const struct device_timing *timing;
     enum request_kind kind;
+    bool marks_speed;
     uint64_t pause;
     size_t requests;
-    bool marks_speed;
 } neighbours[] = {
-    {"disk, reads", &disk_timing, REQUEST_READ, 20 * MICROSECOND, 40000, true},
-    {"disk, a read every 50 ms", &disk_timing, REQUEST_READ, 42 * MILLISECOND, 5000, false},
-    {"disk, flushed writes", &disk_timing, REQUEST_WRITE, 20 * MICROSECOND, 4000, false},
-    {"SSD, reads", &ssd_timing, REQUEST_READ, 20 * MICROSECOND, 50000, false},
-    {"SSD, flushed writes", &ssd_timing, REQUEST_WRITE, 20 * MICROSECOND, 30000, false},
+    {"disk, reads", &disk_timing, REQUEST_READ, true, 20 * MICROSECOND, 40000},
+    {"disk, a read every 50 ms", &disk_timing, REQUEST_READ, false, 42 * MILLISECOND, 5000},
+    {"disk, flushed writes", &disk_timing, REQUEST_WRITE, false, 20 * MICROSECOND, 4000},
+    {"SSD, reads", &ssd_timing, REQUEST_READ, false, 20 * MICROSECOND, 50000},
+    {"SSD, flushed writes", &ssd_timing, REQUEST_WRITE, false, 20 * MICROSECOND, 30000},
 };
 
 /* In shared memory. */

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "common/error.h"
-#include "tapdisk/stage.h"
 #include "tapdisk/store/txn/background_turn.h"
 
 #define HOME_WRITES 8
