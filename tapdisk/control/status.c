@@ -20,6 +20,9 @@ static void describe_cache(const struct cache_status *status, json_object *entry
     json_set_count(entry, "cached_bytes", status->cached_bytes);
     json_set_count(entry, "hit_blocks", status->hit_blocks);
     json_set_count(entry, "miss_blocks", status->miss_blocks);
+    json_set_count(entry, "metadata_bytes", status->metadata_bytes);
+    json_set_count(entry, "metadata_hit_pages", status->metadata_hit_pages);
+    json_set_count(entry, "metadata_miss_pages", status->metadata_miss_pages);
     json_set_count(entry, "written_bytes", status->written_bytes);
     json_set_count(entry, "dirty_bytes", status->dirty_bytes);
     json_set_flag(entry, "dispensable", status->dispensable);
@@ -54,6 +57,7 @@ static void describe_pool(const struct named_pool *pool, json_object *entry)
     json_set_count(entry, "metadata_bytes", status.metadata_bytes);
     json_set_count(entry, "logical_bytes", status.logical_bytes);
     json_set_count(entry, "deleting_bytes", status.deleting_bytes);
+    json_set_count(entry, "discarded_bytes", status.discarded_bytes);
     json_set_count(entry, "index_entries", status.index_entries);
     json_set_count(entry, "checksum_errors", status.checksum_errors);
     json_set_count(entry, "damaged_blocks", status.damaged_blocks);
