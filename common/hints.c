@@ -113,3 +113,16 @@ void hints_remove(struct hints *hints, uint64_t key)
     if (way < WAYS && bucket[way])
         close_gap(hints, bucket, way);
 }
+
+void hints_set_address_at(struct hints *hints, uint64_t slot, uint64_t address)
+{
+    hints->slots[slot] = (hints->slots[slot] & ~ADDRESS_MASK) | address;
+}
+
+uint64_t hints_key_at(const struct hints *hints, uint64_t slot, uint32_t likely_top)
+{
+    uint64_t top = likely_top;
+    if (bucket_of(hints, top << 32) != hints->slots + round_down(slot, WAYS))
+        top = ((slot / WAYS << 32) + (UINT64_C(1) << 31)) / (hints->capacity / WAYS);
+    return top << 32 | hints->slots[slot] >> HINT_ADDRESS_BITS;
+}

@@ -36,3 +36,17 @@ bool hints_add(struct hints *hints, uint64_t key, uint64_t address);
  */
 bool hints_add_old(struct hints *hints, uint64_t key, uint64_t address);
 void hints_remove(struct hints *hints, uint64_t key);
+
+/* For going through the slots, from 0 to the capacity. A vacant one has the address 0. */
+static inline uint64_t hints_address_at(const struct hints *hints, uint64_t slot)
+{
+    return hints->slots[slot] & ((UINT64_C(1) << HINT_ADDRESS_BITS) - 1);
+}
+
+void hints_set_address_at(struct hints *hints, uint64_t slot, uint64_t address);
+
+/*
+ * A key that stands for the slot's own. It does so in a table of any size if `likely_top` is that
+ * key's upper half, and otherwise surely only in one of this size.
+ */
+uint64_t hints_key_at(const struct hints *hints, uint64_t slot, uint32_t likely_top);

@@ -15,6 +15,12 @@
 /* An index larger than this would never fill. */
 #define INDEX_BYTES_PER_BLOCK 32
 
+/* An index of this size holds all its lasting entries several times over. */
+#define AMPLE_INDEX_BYTES_PER_BLOCK 4
+
+/* Of maps and counts, with room for the summaries in use and for the mover's loan. */
+#define PAGE_BYTES_PER_BLOCK 25
+
 #define RESCUE_MAX_BYTES (32 * MIB)
 
 size_t pool_rescue_bytes(const struct pool_settings *settings)
@@ -35,10 +41,16 @@ static uint64_t index_share(const struct pool_settings *settings, const struct l
 {
     if (settings->chunking == CHUNKING_OFF)
         return 0;
+    /* A shrink leaves the index its size, on which some of its logged entries depend. */
+    uint64_t blocks =
+        max_u64(layout->segment_count * SEGMENT_BLOCKS, (layout->index_blocks - 1) * INDEX_RECORDS);
+    /* A random write that finds its pages in memory needs no seek. */
+    uint64_t spare = memory - min_u64(memory, blocks * PAGE_BYTES_PER_BLOCK);
+    uint64_t usual = min_u64(memory * 5 / 8, max_u64(spare, blocks * AMPLE_INDEX_BYTES_PER_BLOCK));
     /* Rescue memory from a run with a larger `memory:` may have left less than was asked for. */
     uint64_t wanted =
-        settings->index_bytes ? min_u64(settings->index_bytes, memory * 7 / 8) : memory * 5 / 8;
-    return min_u64(wanted, layout->segment_count * SEGMENT_BLOCKS * INDEX_BYTES_PER_BLOCK);
+        settings->index_bytes ? min_u64(settings->index_bytes, memory * 7 / 8) : usual;
+    return min_u64(wanted, blocks * INDEX_BYTES_PER_BLOCK);
 }
 
 static void note_commit(void *context)
@@ -64,7 +76,9 @@ static void note_mended_page(void *context, uint64_t address)
 
 static void start_reaping(void *context)
 {
-    reaper_start(((struct pool *)context)->reaper);
+    struct pool *pool = context;
+    reaper_start(pool->reaper);
+    mover_note_deletion(pool->mover);
 }
 
 static void add_upper_layers(struct pool *pool, const struct pool_setup *setup,
@@ -79,6 +93,7 @@ static void add_upper_layers(struct pool *pool, const struct pool_setup *setup,
     jobs_init(&pool->jobs, &pool->catalog, pool->volumes, reap);
     pool->reaper = reaper_new(&pool->jobs);
     pool->discarder = discarder_new(&pool->jobs, setup);
+    pool->mover = mover_new(&pool->jobs, pool->dedup, &setup->settings);
     txn_listen(pool->txn, &(struct txn_listener){note_commit, note_growth, note_failed_page,
                                                  note_mended_page, pool});
 }
@@ -99,6 +114,7 @@ static void pool_free(struct pool *pool)
     if (pool->txn)
         txn_free(pool->txn);
     if (pool->space) {
+        mover_free(pool->mover);
         discarder_free(pool->discarder);
         reaper_free(pool->reaper);
         volume_set_free(pool->volumes);
@@ -154,14 +170,18 @@ int pool_open(const struct pool_setup *setup, struct pool **opened, struct error
     checkpoint_enable(pool->txn);
     index_log_start(pool->dedup);
     result = damage_start(pool->space) < 0 ? FAIL(error, -EIO, "%s", pool->backing.failure.message)
-                                           : cache_binding_open(pool->binding, complete, error);
+                                           : mover_load(pool->mover, error);
+    if (result == 0)
+        result = cache_binding_open(pool->binding, complete, error);
     if (result < 0) {
+        mover_stop(pool->mover);
         index_log_stop(pool->dedup);
         pool_free(pool);
         return result;
     }
     txn_note_complete(pool->txn);
     backing_enter(&pool->backing, POOL_SERVING);
+    mover_start(pool->mover);
     discarder_start(pool->discarder);
     reaper_start(pool->reaper);
     pool->warmer = warmer_start(&pool->jobs);
@@ -172,6 +192,7 @@ int pool_open(const struct pool_setup *setup, struct pool **opened, struct error
 int pool_close(struct pool *pool, struct error *error)
 {
     backing_enter(&pool->backing, POOL_CLOSING);
+    mover_stop(pool->mover);
     warmer_stop(pool->warmer);
     discarder_stop(pool->discarder);
     reaper_stop(pool->reaper);
@@ -224,6 +245,8 @@ static const char *state_name(const struct pool *pool)
 void pool_get_status(const struct pool *pool, struct pool_status *status)
 {
     const struct root_page *root = txn_root(pool->txn);
+    struct layout recorded = pool->backing.layout;
+    recorded.segment_count = pool->backing.record.segment_count;
     *status = (struct pool_status){
         .state = state_name(pool),
         .capacity_bytes = space_capacity(pool->space) * BLOCK_BYTES,
@@ -232,6 +255,9 @@ void pool_get_status(const struct pool *pool, struct pool_status *status)
         .logical_bytes = catalog_logical_bytes(&pool->catalog),
         .deleting_bytes = catalog_deleting_bytes(&pool->catalog),
         .discarded_bytes = discarder_bytes(pool->discarder),
+        .moved_bytes = mover_moved_bytes(pool->mover),
+        .device_bytes = layout_device_bytes(&recorded),
+        .fragmentation = mover_fragmentation(pool->mover),
         .index_entries = dedup_index_entries(pool->dedup),
         .checksum_errors = pool->backing.checksum_errors,
         .damaged_blocks = damage_count(pool->space),

@@ -32,6 +32,10 @@ struct pool_status {
     uint64_t logical_bytes;
     uint64_t deleting_bytes;  /* what deleted volumes still map */
     uint64_t discarded_bytes; /* given back to the device since the pool was opened */
+    uint64_t moved_bytes;     /* likewise, by the mover */
+    uint64_t device_bytes;    /* how much of its device the pool needs */
+    double fragmentation; /* from 0 to 1: the part of a sequential read's time that a defrag would
+                             save */
     uint64_t index_entries;
     uint64_t checksum_errors;
     struct cache_status cache;
@@ -62,8 +66,21 @@ void pool_resize_volume(struct pool *pool, const char *name, uint64_t size_bytes
 void pool_extend_volume(struct pool *pool, const char *name, uint64_t added_bytes,
                         struct pool_call *call);
 
-/* Takes in the space that the backing device has gained, once its stage has the new size. */
+/*
+ * Takes in the space that the backing device has gained, once its stage has the new size. It also
+ * calls off a shrink.
+ */
 void pool_grow(struct pool *pool, struct pool_call *call);
+
+/* These are done when the work is, and any number may wait. The work outlasts a restart. */
+void pool_defrag(struct pool *pool, struct pool_call *call);
+void pool_shrink(struct pool *pool, uint64_t device_bytes, struct pool_call *call);
+
+/* Ends those calls with -ECANCELED. The first also ends the defrag; the second, no work. */
+void pool_stop_defrag(struct pool *pool);
+void pool_cancel_calls(struct pool *pool);
+
+void pool_set_upkeep(struct pool *pool, enum defrag_mode defrag, enum discard_mode discard);
 
 void pool_scrub(struct pool *pool, struct pool_scrub *scrub);
 

@@ -66,6 +66,33 @@ void pool_abandon_draft(struct pool *pool, const char *handle)
     draft_abandon(pool->volumes, handle);
 }
 
+void pool_defrag(struct pool *pool, struct pool_call *call)
+{
+    mover_defrag(pool->mover, call);
+}
+
+void pool_shrink(struct pool *pool, uint64_t device_bytes, struct pool_call *call)
+{
+    mover_shrink(pool->mover, device_bytes, call);
+}
+
+void pool_stop_defrag(struct pool *pool)
+{
+    mover_stop_defrag(pool->mover);
+}
+
+void pool_cancel_calls(struct pool *pool)
+{
+    mover_cancel_calls(pool->mover);
+}
+
+void pool_set_upkeep(struct pool *pool, enum defrag_mode defrag, enum discard_mode discard)
+{
+    mover_set_mode(pool->mover, defrag);
+    discarder_set_mode(pool->discarder, discard);
+    cache_binding_set_discard(pool->binding, discard);
+}
+
 void pool_scrub(struct pool *pool, struct pool_scrub *scrub)
 {
     scrub_start(&pool->jobs, scrub);

@@ -33,12 +33,15 @@ void pool_grow(struct pool *pool, struct pool_call *call)
     uint64_t size = backing->device.stage->size;
     uint64_t segments = layout_segments_within(&backing->layout, size);
     backing->scheduled->size = size;
+    int called_off = mover_call_off_shrink(pool->mover);
     call->result = 0;
-    if (!checkpoint_grow(pool->txn, segments))
+    if (called_off < 0)
+        call->result = FAIL(&call->error, called_off, "a shrink is about to end; try again");
+    else if (!checkpoint_grow(pool->txn, segments) && !called_off)
         call->result = FAIL(&call->error, -ENOSPC,
                             "%s has %s, and the pool fills it already; enlarge the device first",
                             backing->device.name, format_size(size).text);
     struct growth *growth = NEW(struct growth);
-    *growth = (struct growth){pool, call, segments, {.run = check_growth}};
+    *growth = (struct growth){pool, call, called_off < 0 ? 0 : segments, {.run = check_growth}};
     loop_defer(backing->loop, &growth->task);
 }

@@ -7,6 +7,7 @@
 #include "tapdisk/store/jobs/discarder.h"
 #include "tapdisk/store/jobs/reaper.h"
 #include "tapdisk/store/jobs/warmer.h"
+#include "tapdisk/store/mover/mover.h"
 #include "tapdisk/store/pool.h"
 #include "tapdisk/store/volume/cache_binding.h"
 
@@ -22,6 +23,7 @@ struct pool {
     struct reaper *reaper;
     struct warmer *warmer; /* or NULL */
     struct discarder *discarder;
+    struct mover *mover;
 
     bool has_outdated_catalog; /* which a repair takes, at the price of suspecting every volume */
 };

@@ -14,6 +14,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -41,6 +42,8 @@ struct outcome_counts {
     uint64_t failed_writes;
     uint64_t chores;
     uint64_t discards;
+    uint64_t moved_blocks;
+    uint64_t cuts_in_moves;
     uint64_t clean_caches_lost;
     uint64_t dirty_caches_lost;
     uint64_t refusals;
@@ -71,6 +74,15 @@ static enum crash_kind pick_crash(struct trial *trial)
     return random_chance(&trial->random, 20) ? CRASH_KILL : CRASH_POWER_CUT;
 }
 
+static bool is_moving(const struct pool_rig *rig)
+{
+    struct pool_status status = pool_rig_status(rig);
+    for (size_t i = 0; i < status.job_count; i++)
+        if (strstr("clean defrag shrink", status.jobs[i].kind))
+            return true;
+    return false;
+}
+
 static void crash(struct trial *trial, enum crash_kind kind)
 {
     trial->requests_left = 0;
@@ -79,6 +91,8 @@ static void crash(struct trial *trial, enum crash_kind kind)
     trial->tally->kills += kind == CRASH_KILL;
     trial->tally->cuts += kind == CRASH_POWER_CUT;
     trial->tally->cuts_in_recovery += kind == CRASH_POWER_CUT && trial->recovering;
+    trial->tally->cuts_in_moves +=
+        kind == CRASH_POWER_CUT && trial->churning && is_moving(trial->rig);
     trial->tally->cuts_in_cache_commands += kind == CRASH_POWER_CUT && trial->admin.is_busy;
     if (kind == CRASH_POWER_CUT && trial->guarantee == GUARANTEE_ACKNOWLEDGED)
         trial->guarantee = GUARANTEE_FLUSHED;
@@ -155,6 +169,11 @@ static void watch_devices(struct trial *trial)
     struct sim_device *devices[] = {trial->rig->disk.device, trial->rig->ssd.device};
     trial->rig->setup.discard_tick = MICROSECOND << random_below(&trial->random, 10);
     trial->rig->setup.discard_least_blocks = 1U << random_below(&trial->random, 5);
+    /* The simulated disk has no seeks, but bridging and cleaning are to be tried at every size. */
+    uint64_t seek_bytes = 4 * KIB << random_below(&trial->random, 9);
+    scheduler_note_survey(trial->rig->setup.backing.scheduler,
+                          (struct timed_burst){1, BLOCK_BYTES, 8 * (seek_bytes + BLOCK_BYTES)},
+                          (struct timed_burst){1, MIB, 8 * (seek_bytes + MIB)});
     for (size_t i = 0; i < ARRAY_SIZE(devices) && devices[i]; i++) {
         devices[i]->context = trial;
         devices[i]->observe = count_down;
@@ -284,6 +303,7 @@ static void run_seed(struct outcome_counts *tally, uint64_t seed)
         churn_run(trial.churn);
         trial.churning = false;
         cache_admin_wait(&trial.admin);
+        tally->moved_blocks += pool_rig_status(trial.rig).moved_bytes / BLOCK_BYTES;
         tally->copies_read += pool_rig_status(trial.rig).cache.metadata_hit_pages;
         if (random_chance(&trial.random, 5)) {
             tally->cuts -= trial.guarantee == GUARANTEE_FLUSHED;
@@ -322,17 +342,20 @@ TEST(every_promise_holds_through_power_cuts_and_kills)
            tally.clean_caches_lost, tally.dirty_caches_lost, tally.refusals);
     printf("# %" PRIu64 " kills amid changes to rescue memory, %" PRIu64
            " spells of failed writes, "
-           "%" PRIu64 " scrubs, growths and resizes\n",
+           "%" PRIu64 " scrubs, defrags, shrinks, growths and resizes\n",
            tally.kills_in_rescue, tally.failed_writes, tally.chores);
+    printf("# %" PRIu64 " blocks moved, and %" PRIu64 " power cuts while the mover worked\n",
+           tally.moved_blocks, tally.cuts_in_moves);
     printf("# %" PRIu64 " discards of freed space\n", tally.discards);
     printf("# %" PRIu64 " pages of metadata read from the SSD, %" PRIu64
            " starts with those of a clean stop\n",
            tally.copies_read, tally.copies_kept);
     if (tally.cuts >= DEFAULT_CUTS)
-        assert_true(tally.copies_read && tally.copies_kept && tally.discards &&
-                    tally.cuts_in_recovery && tally.cuts_in_cache_commands && tally.kills &&
-                    tally.clean_caches_lost && tally.dirty_caches_lost && tally.refusals &&
-                    tally.kills_in_rescue && tally.failed_writes && tally.chores);
+        assert_true(tally.moved_blocks && tally.cuts_in_moves && tally.copies_read &&
+                    tally.copies_kept && tally.discards && tally.cuts_in_recovery &&
+                    tally.cuts_in_cache_commands && tally.kills && tally.clean_caches_lost &&
+                    tally.dirty_caches_lost && tally.refusals && tally.kills_in_rescue &&
+                    tally.failed_writes && tally.chores);
 }
 
 static int exit_status_without(const struct outcome_counts *surveyed, size_t site)

@@ -272,7 +272,9 @@ static void finish_chore(struct pool_call *call)
     struct churn *churn = CONTAINER_OF(call, struct churn, chores.scrub.call);
     churn->chores.is_busy = false;
     churn->chores.done += call->result == 0;
-    if (call->result < 0 && call->result != -ENOSPC && call->result != -ENOENT)
+    /* The mover gives up at a failed write, and a simulation may fail a few. */
+    if (call->result < 0 && call->result != -ENOSPC && call->result != -ENOENT &&
+        call->result != -EBUSY && !strstr(call->error.message, "cannot write to"))
         churn_fail(churn, "a chore failed: %s", call->error.message);
 }
 
@@ -288,12 +290,19 @@ static void start_chore(struct churn *churn, const struct churned_volume *volume
     struct pool_scrub *scrub = &churn->chores.scrub;
     *scrub = (struct pool_scrub){.call.done = finish_chore, .found = refuse_loss};
     churn->chores.is_busy = true;
-    uint64_t roll = random_below(&churn->random, 8);
+    uint64_t roll = random_below(&churn->random, 10);
     if (roll == 0) {
         pool_scrub(rig->pool, scrub);
     } else if (roll == 1 && rig->plan.seed % 2 == 0) { /* the others must be able to fill */
         rig->disk.device->stage.size += 5 * MIB;
         sim_medium_resize(rig->disk.medium, rig->disk.device->stage.size);
+        pool_grow(rig->pool, &scrub->call);
+    } else if (roll == 2 || roll == 3) {
+        pool_defrag(rig->pool, &scrub->call);
+    } else if (roll == 4) {
+        uint64_t bytes = pool_rig_status(rig).device_bytes;
+        pool_shrink(rig->pool, bytes - random_below(&churn->random, bytes / 2), &scrub->call);
+    } else if (roll == 5 && pool_rig_status(rig).device_bytes + 5 * MIB < rig->plan.disk_bytes) {
         pool_grow(rig->pool, &scrub->call);
     } else {
         struct volume_status status;

@@ -40,6 +40,7 @@ struct dedup *dedup_new(struct backing *backing, struct txn *txn, struct space *
     uint64_t entries = memory / sizeof(uint64_t);
     hints_init(&dedup->index, entries);
     hints_init(&dedup->neighbours, clamp_u64(entries / 16, NEIGHBOURS_MIN, NEIGHBOURS_MAX));
+    list_init(&dedup->index_log.write_waiters);
     hashing_init(dedup);
     return dedup;
 }
@@ -130,7 +131,11 @@ static int find_verified(struct dedup *dedup, struct hints *hints, uint64_t key,
     match->address = 0;
     if (!address)
         return 0;
-    int result = verify(dedup, address, fingerprint, match);
+    /* While a block is being moved, either of its copies may be the one that is in use. */
+    uint64_t copy = space_forward(dedup->space, address);
+    int result = copy ? verify(dedup, copy, fingerprint, match) : 0;
+    if (!result && !match->address)
+        result = verify(dedup, address, fingerprint, match);
     if (!result && !match->address)
         hints_remove(hints, key);
     return result;

@@ -76,3 +76,19 @@ MUST_CHECK int dedup_get_summary(struct dedup *dedup, struct segment_offset plac
 void dedup_note(struct dedup *dedup, struct write_extent *extent, uint32_t index,
                 const struct block_ref *block, struct page *summary);
 void dedup_note_extent(struct dedup *dedup, const struct write_extent *extent);
+
+/* An atomic update, for a block that has been copied to a free one. Keep `*key_top` for below. */
+MUST_CHECK int dedup_copy_fingerprint(struct dedup *dedup, struct segment_offset from,
+                                      struct segment_offset to, uint32_t *key_top);
+
+/* The caller sets the first member, and leaves the rest zeroed. */
+struct index_follower {
+    uint32_t (*key_top)(struct index_follower *follower, uint64_t old_address); /* or 0 */
+
+    uint64_t next_neighbour;
+    uint64_t next;
+    bool is_done;
+};
+
+/* Points some more of the index at the copies that space_forward() knows. */
+MUST_CHECK int dedup_follow(struct dedup *dedup, struct index_follower *follower);

@@ -21,6 +21,7 @@ static void finish_write(struct request *request)
 {
     struct log_write *write = CONTAINER_OF(request, struct log_write, request);
     write->dedup->index_log.writes--;
+    loop_wake_all(write->dedup->loop, &write->dedup->index_log.write_waiters);
     free(request->data);
     free(write);
 }
@@ -56,6 +57,13 @@ static void meet_deadline(struct timer *timer)
 static bool nearly_fills_index(const struct dedup *dedup, uint64_t entries)
 {
     return entries * 16 >= dedup->index.capacity * 15;
+}
+
+int index_log_admit(struct dedup *dedup)
+{
+    struct index_log *log = &dedup->index_log;
+    return log->writes < MAX_WRITES / 2 ? op_admit(dedup->txn)
+                                        : op_wait(dedup->txn, &log->write_waiters);
 }
 
 void index_log_append(struct dedup *dedup, uint64_t key, uint64_t address)

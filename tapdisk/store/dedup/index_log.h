@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "common/error.h"
 #include "tapdisk/store/format/format.h"
 
 struct dedup;
@@ -15,6 +16,7 @@ struct index_log {
     uint64_t batch_records;
     struct timer deadline;
     unsigned writes;
+    struct list write_waiters;
 
     struct request read;
     uint64_t unread_end; /* positions from 1 up to this have yet to be read */
@@ -23,6 +25,9 @@ struct index_log {
     bool reading;
     bool stopping;
 };
+
+/* Starts an atomic update whose entry is not to be dropped for lack of room. */
+MUST_CHECK int index_log_admit(struct dedup *dedup);
 
 /* Part of an admitted update. */
 void index_log_append(struct dedup *dedup, uint64_t key, uint64_t address);

@@ -50,6 +50,9 @@ struct catalog {
     size_t volume_count;
     struct list drafts;  /* and the abandoned ones */
     struct list deleted; /* and the stuck ones */
+
+    /* The blocks written since the pool opened that do not follow the volume's block before. */
+    uint64_t breaks;
 };
 
 void catalog_init(struct catalog *catalog, struct backing *backing, struct txn *txn,

@@ -110,9 +110,8 @@ static int get_children(struct volume_map *volume, const struct page *node, unsi
     return result;
 }
 
-/* Gives the slot a copy of its shared node. `node` then describes the copy. */
-static int copy_node(struct volume_map *volume, struct map_slot slot, unsigned level,
-                     enum allocation purpose, struct block_ref *node)
+int map_copy_node(struct volume_map *volume, struct map_slot slot, unsigned level,
+                  enum allocation purpose, struct block_ref *node)
 {
     struct block_ref copy;
     struct block_ref children[NODE_ENTRIES];
@@ -148,7 +147,7 @@ static int own_node(struct volume_map *volume, struct map_slot slot, unsigned le
     if (result == OP_BLOCKED)
         pager_prefetch(volume->txn, slot.entry->address);
     if (!result && block_references(&node) > 1)
-        result = copy_node(volume, slot, level, ALLOCATE_PAGE, &node);
+        result = map_copy_node(volume, slot, level, ALLOCATE_PAGE, &node);
     return result;
 }
 
@@ -274,7 +273,7 @@ static int clear_below(struct clearing *clearing)
             result = skip_hole(clearing);
             if (result || clearing->next > block)
                 return result;
-            result = copy_node(volume, slot, level, ALLOCATE_PAGE_FROM_RESERVE, node);
+            result = map_copy_node(volume, slot, level, ALLOCATE_PAGE_FROM_RESERVE, node);
         }
         if (!result)
             result = descend(volume, slot.entry, level, block, &clearing->path.slots[level - 1]);

@@ -49,6 +49,10 @@ MUST_CHECK int map_locate(struct volume_map *volume, uint64_t block, unsigned lo
 
 MUST_CHECK int map_get_node(const struct volume_map *volume, uint64_t address, struct page **node);
 
+/* Gives the slot a copy of its shared node. `node` then describes the copy. */
+MUST_CHECK int map_copy_node(struct volume_map *volume, struct map_slot slot, unsigned level,
+                             enum allocation purpose, struct block_ref *node);
+
 /* Makes every node above the block exist and belong to this volume alone. */
 MUST_CHECK int map_own(struct volume_map *volume, uint64_t block, struct map_path *path);
 

@@ -70,6 +70,11 @@ static bool has_met(const struct map_walk *walk, const struct walk_cursor *curso
             hints_find(&walk->met, node_key(cursor, CURSOR_SALT, address)) == address);
 }
 
+bool map_walk_has_met(const struct map_walk *walk, uint64_t address)
+{
+    return has_met(walk, &walk->cursor, address);
+}
+
 static void note_met(struct map_walk *walk, const struct walk_cursor *cursor, uint64_t address)
 {
     hints_add(&walk->met, node_key(cursor, salt_of(walk, cursor), address), address);

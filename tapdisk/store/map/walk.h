@@ -76,3 +76,6 @@ void map_walk_step(struct map_walk *walk);
 
 /* Fills in volume number `index` of the `volume_count`, or returns false if that is gone. */
 bool map_walk_volume(const struct map_walk *walk, size_t index, struct volume_map *volume);
+
+/* Whether an earlier volume of this stripe has had that node. */
+bool map_walk_has_met(const struct map_walk *walk, uint64_t address);

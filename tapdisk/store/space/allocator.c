@@ -25,10 +25,12 @@ void allocator_resize(struct space *space)
     space->allocator.surveyed_groups = min_u64(space->allocator.surveyed_groups, groups);
 }
 
-void allocator_reconsider(struct space *space)
+void allocator_reconsider(struct space *space, struct segment_range range)
 {
-    for (uint64_t group = 0; group < space->allocator.surveyed_groups; group++)
-        space->allocator.most_free[group] = SEGMENT_BLOCKS;
+    uint64_t step = space->backing->layout.group_segments;
+    for (uint64_t segment = round_down(range.first, step); segment < range.first + range.count;
+         segment += step)
+        allocator_note_free(space, segment, SEGMENT_BLOCKS);
     op_wake_blocked(space->txn);
 }
 
@@ -291,12 +293,12 @@ static int open_used_segment(struct space *space, struct cursor *cursor, struct 
     return 0;
 }
 
-/* The mover's cursor is in a withheld segment while it matters to the mover. */
+/* Whatever the mover has taken lies behind its cursor. */
 static bool take_over_cursor(struct space *space, struct cursor *cursor)
 {
     struct cursor *cursors = space->allocator.cursors;
-    for (size_t i = 0; cursor != &cursors[CURSOR_MOVER] && i < CURSORS; i++) {
-        if (cursors[i].active && !space_is_withheld(space, cursors[i].next.segment)) {
+    for (size_t i = 0; i < CURSORS; i++) {
+        if (cursors[i].active) {
             *cursor = cursors[i];
             cursors[i].active = false;
             return true;
@@ -307,7 +309,7 @@ static bool take_over_cursor(struct space *space, struct cursor *cursor)
 
 static bool is_for_mover(enum allocation purpose)
 {
-    return purpose == ALLOCATE_MOVED_DATA || purpose == ALLOCATE_MOVED_PAGE;
+    return purpose >= ALLOCATE_MOVED_DATA;
 }
 
 /* For when no segment can be chosen. */
@@ -424,9 +426,15 @@ static int refuse_when_full(struct space *space)
 
 static struct cursor *cursor_for(struct space *space, enum allocation purpose)
 {
-    return &space->allocator.cursors[purpose == ALLOCATE_DATA         ? CURSOR_DATA
-                                     : purpose == ALLOCATE_MOVED_DATA ? CURSOR_MOVER
-                                                                      : CURSOR_PAGES];
+    static const enum cursor_kind kinds[] = {
+        [ALLOCATE_DATA] = CURSOR_DATA,
+        [ALLOCATE_PAGE] = CURSOR_PAGES,
+        [ALLOCATE_PAGE_FROM_RESERVE] = CURSOR_PAGES,
+        [ALLOCATE_MOVED_DATA] = CURSOR_MOVED,
+        [ALLOCATE_ORDERED_DATA] = CURSOR_ORDERED,
+        [ALLOCATE_MOVED_PAGE] = CURSOR_PAGES,
+    };
+    return &space->allocator.cursors[kinds[purpose]];
 }
 
 int allocator_next(struct space *space, enum allocation purpose, struct block_ref *block)
@@ -448,16 +456,17 @@ int allocator_next(struct space *space, enum allocation purpose, struct block_re
     return result;
 }
 
-int allocator_next_run(struct space *space, uint32_t most, struct block_run *run)
+int allocator_next_run(struct space *space, enum allocation purpose, uint32_t most,
+                       struct block_run *run)
 {
     struct block_ref block;
     int result = op_admit(space->txn);
     if (!result)
-        result = allocator_next(space, ALLOCATE_MOVED_DATA, &block);
+        result = allocator_next(space, purpose, &block);
     if (result)
         return result;
     withholding_add(space, block.place.segment);
-    struct cursor *cursor = cursor_for(space, ALLOCATE_MOVED_DATA);
+    struct cursor *cursor = cursor_for(space, purpose);
     const uint32_t *words = block.counts->payload.words;
     *run = (struct block_run){.address = block.address};
     for (uint32_t *index = &cursor->next.index;

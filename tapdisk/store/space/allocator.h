@@ -1,7 +1,7 @@
 /*
  * Chooses where new blocks go. A cursor sweeps one segment at a time, and fills its holes in order.
- * It goes on into the next segment if that is empty, and else into the emptiest. Guests' data, the
- * mover's data and pages have a cursor each, which keeps data contiguous. All guests share theirs,
+ * It goes on into the next segment if that is empty, and else into the emptiest. Guests' data,
+ * pages and the mover have cursors of their own, which keeps data contiguous. All guests share one,
  * since a disk would have to seek each time that the writer changes.
  *
  * Segments whose bookkeeping is damaged or unreadable are quarantined for a while, or else the
@@ -34,7 +34,8 @@ struct segment_range {
 enum cursor_kind {
     CURSOR_DATA,
     CURSOR_PAGES,
-    CURSOR_MOVER,
+    CURSOR_MOVED,
+    CURSOR_ORDERED,
     CURSORS,
 };
 
@@ -53,4 +54,4 @@ void allocator_destroy(struct space *space);
 void allocator_note_free(struct space *space, uint64_t segment, uint32_t free_blocks);
 
 /* Segments that could not be chosen may be chosen now. */
-void allocator_reconsider(struct space *space);
+void allocator_reconsider(struct space *space, struct segment_range range);

@@ -39,6 +39,7 @@ enum allocation {
 
     /* The mover's, which fail with -ENOSPC where the others would wait for it. */
     ALLOCATE_MOVED_DATA,
+    ALLOCATE_ORDERED_DATA, /* apart from the last, so that nothing comes between its runs */
     ALLOCATE_MOVED_PAGE,
 };
 

@@ -40,19 +40,36 @@ bool space_withhold(struct space *space, uint64_t segment)
     return true;
 }
 
+bool space_withhold_block(struct space *space, struct segment_offset place)
+{
+    const struct cursor *cursors = space->allocator.cursors;
+    for (size_t i = 0; i < CURSORS; i++)
+        if (cursors[i].active && cursors[i].next.segment == place.segment &&
+            cursors[i].next.index <= place.index)
+            return false;
+    withholding_add(space, place.segment);
+    return true;
+}
+
 void space_release_withheld(struct space *space)
 {
     struct withholding *withholding = &space->withholding;
+    for (uint64_t word = 0; word < bitmap_words(withholding->bits); word++)
+        if (withholding->segments[word])
+            allocator_reconsider(space, (struct segment_range){word * 64, 64});
     free(withholding->segments);
     withholding->segments = NULL;
     withholding->bits = 0;
-    allocator_reconsider(space);
 }
 
 uint64_t space_forward(struct space *space, uint64_t address)
 {
     struct withholding *withholding = &space->withholding;
-    return withholding->bits ? withholding->mover->forward(withholding->mover, address) : 0;
+    struct segment_offset place;
+    if (!withholding->bits || !find_segment_offset(&space->backing->layout, address, &place) ||
+        !space_is_withheld(space, place.segment))
+        return 0;
+    return withholding->mover->forward(withholding->mover, address);
 }
 
 bool allocator_begin_discard(struct space *space, uint64_t first_segment, uint64_t count)
@@ -67,8 +84,8 @@ bool allocator_begin_discard(struct space *space, uint64_t first_segment, uint64
 
 void allocator_end_discard(struct space *space)
 {
+    allocator_reconsider(space, space->withholding.discarding);
     space->withholding.discarding.count = 0;
-    allocator_reconsider(space);
 }
 
 bool withholding_covers(const struct space *space, uint64_t segment)
@@ -115,10 +132,16 @@ void space_set_end(struct space *space, uint64_t segment)
 {
     space->withholding.end = segment;
     allocator_close_segments(space);
-    allocator_reconsider(space);
+    allocator_reconsider(space, (struct segment_range){0, space->backing->layout.segment_count});
 }
 
 uint64_t space_segments(const struct space *space)
 {
     return min_u64(space->backing->layout.segment_count, space->withholding.end);
+}
+
+bool space_is_discarding_past_end(const struct space *space)
+{
+    const struct segment_range *range = &space->withholding.discarding;
+    return range->count > 0 && range->first + range->count > space->withholding.end;
 }

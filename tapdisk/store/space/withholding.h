@@ -21,6 +21,9 @@ void space_set_mover(struct space *space, struct space_mover *mover);
 
 /* Returns false for a segment that is being filled. */
 bool space_withhold(struct space *space, uint64_t segment);
+
+/* Withholds the block's segment too, and fails only if the filling has yet to pass the block. */
+bool space_withhold_block(struct space *space, struct segment_offset place);
 bool space_is_withheld(const struct space *space, uint64_t segment);
 void space_release_withheld(struct space *space);
 
@@ -37,7 +40,8 @@ struct block_run {
  * An atomic update. Finds up to `most` free blocks in a row and withholds their segment. They stay
  * free until they are claimed, but are not found again before space_release_withheld().
  */
-MUST_CHECK int allocator_next_run(struct space *space, uint32_t most, struct block_run *run);
+MUST_CHECK int allocator_next_run(struct space *space, enum allocation purpose, uint32_t most,
+                                  struct block_run *run);
 
 /* Parts of an admitted update. The first gives a free block the use and count of a page. */
 void space_move_page(struct space *space, const struct block_ref *from, const struct block_ref *to);
@@ -55,5 +59,6 @@ void space_set_limit(struct space *space, uint64_t allocated_blocks);
 /* For a shrink: nothing is put into that segment or a later one, and the capacity ends there. */
 #define NO_SPACE_END UINT64_MAX
 void space_set_end(struct space *space, uint64_t segment);
+bool space_is_discarding_past_end(const struct space *space);
 uint64_t space_segments(const struct space *space);
 uint64_t space_capacity_of(uint64_t segments);

@@ -162,6 +162,10 @@ static int store_block(struct volume_write *write, const struct map_path *path)
         if (result)
             return result;
     }
+    /* A segment's first block may follow the last of another. */
+    const struct map_slot *slot = &path->slots[0];
+    set->catalog->breaks += slot->entry != slot->page->payload.entries && block.place.index > 0 &&
+                            slot->entry[-1].address + 1 != block.address;
     map_set(
         &write->volume->entry.map, path,
         (struct map_entry){.address = block.address, .checksum = write->checksums[write->next]});
