@@ -135,7 +135,7 @@ test-release:
 test-long:
 	@scripts/install-packages build test
 	@$(SUBMAKE) test-programs
-	CRASH_CUTS=20000 ADMIN_RUNS=20000 LOST_WRITE_RUNS=200 $(PROVE) -v -j$(JOBS) \
+	CRASH_CUTS=100000 MOVER_CRASHES=20000 ADMIN_RUNS=20000 LOST_WRITE_RUNS=200 $(PROVE) -v -j$(JOBS) \
 		$(filter $(BUILD)/tests/crash/%,$(C_TESTS)) $(filter %_lost_write_test,$(C_TESTS))
 
 test-ceph:

@@ -32,6 +32,7 @@ struct flush_site {
 };
 
 struct outcome_counts {
+    bool lacks_mover;     /* whose flushes mover_power_cut_test.c leaves out */
     uint64_t copies_read; /* of metadata, from the SSD */
     uint64_t copies_kept; /* starts that found some from a clean stop */
     uint64_t cuts;
@@ -291,9 +292,11 @@ static void run_seed(struct outcome_counts *tally, uint64_t seed)
 {
     struct trial trial = {.tally = tally, .random.state = ~seed};
     struct pool_plan plan = plan_for(seed, &trial.random);
+    plan.settings.defrag = tally->lacks_mover ? DEFRAG_OFF : DEFRAG_AUTO;
     capture_log();
     trial.rig = pool_rig_new(&plan);
     trial.churn = churn_new(trial.rig);
+    trial.churn->asks_for_no_moves = tally->lacks_mover;
     trial.admin.churn = trial.churn;
     watch_devices(&trial);
     current_trial = &trial;
@@ -378,7 +381,7 @@ static int exit_status_without(const struct outcome_counts *surveyed, size_t sit
 
 TEST(removing_any_one_flush_breaks_a_promise)
 {
-    struct outcome_counts tally = {0};
+    struct outcome_counts tally = {.lacks_mover = true};
     for (uint64_t seed = 1; tally.site_count < FLUSH_SITES && seed < 20; seed++)
         run_seed(&tally, seed);
     assert_int_equal(tally.site_count, FLUSH_SITES);

@@ -297,9 +297,9 @@ static void start_chore(struct churn *churn, const struct churned_volume *volume
         rig->disk.device->stage.size += 5 * MIB;
         sim_medium_resize(rig->disk.medium, rig->disk.device->stage.size);
         pool_grow(rig->pool, &scrub->call);
-    } else if (roll == 2 || roll == 3) {
+    } else if ((roll == 2 || roll == 3) && !churn->asks_for_no_moves) {
         pool_defrag(rig->pool, &scrub->call);
-    } else if (roll == 4) {
+    } else if (roll == 4 && !churn->asks_for_no_moves) {
         uint64_t bytes = pool_rig_status(rig).device_bytes;
         pool_shrink(rig->pool, bytes - random_below(&churn->random, bytes / 2), &scrub->call);
     } else if (roll == 5 && pool_rig_status(rig).device_bytes + 5 * MIB < rig->plan.disk_bytes) {

@@ -43,6 +43,7 @@ struct churn {
     unsigned depth;
     unsigned flush_percent;
     unsigned repeat_percent;
+    bool asks_for_no_moves;
     uint32_t next_tag;
 
     bool frozen; /* a crash has happened, so the guests learn nothing more */

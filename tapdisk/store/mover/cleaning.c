@@ -76,19 +76,27 @@ bool cleaning_plan(struct victims *victims, struct zones *zones, uint32_t most_m
 
     uint64_t emptied = victims->segments * SEGMENT_BLOCKS;
     uint64_t gain = emptied - victims->blocks;
-    bool fits = victims->blocks <= room;
+    bool fits = victims->blocks <= room * (100 + COPIES_PERCENT_OF_FLOOR) / 200;
     /* Below the floor, part of the gain goes to raising the reserve. While the mover must fill
      * holes itself, it and the guests get equal parts of the disk. */
     uint64_t share = empty + SEGMENT_BLOCKS >= floor ? gain : gain * 3 / 4;
     *pace = (struct pace){
         .start = space_allocated_blocks(zones->work->space),
         .spare = empty - room,
-        .earned = fits ? min_u64(share, room - victims->blocks) : max_u64(gain, victims->blocks),
+        .earned = fits ? min_u64(share, room - victims->blocks)
+                       : max_u64(gain, victims->blocks - min_u64(victims->blocks, room)),
     };
     pace->is_enforced =
         pace->earned >= SEGMENT_BLOCKS / 4 && pays(victims, min_u64(gain, pace->earned));
     return emptied >= min_u64(victims->blocks, empty) + SEGMENT_BLOCKS / 2 &&
            (is_needed || pays(victims, gain));
+}
+
+struct pace pace_before_census(const struct work *work)
+{
+    return (struct pace){.start = space_allocated_blocks(work->space),
+                         .spare = largest_target(work) / 8,
+                         .is_enforced = true};
 }
 
 uint64_t pace_limit(const struct pace *pace, double progress)

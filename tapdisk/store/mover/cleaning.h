@@ -26,12 +26,15 @@ uint64_t cleaning_threshold(const struct zones *zones); /* below it, cleaning be
 uint64_t cleaning_spare(const struct zones *zones, uint32_t most_moves);
 uint64_t empty_blocks(const struct zones *zones);
 
-/* A threshold that is known to be met without a census, or 0. */
+/* By how much the untouched segments alone exceed the threshold. It needs no census. */
 uint64_t cleaning_sure_surplus(const struct work *work);
 
 /* Chooses the victims of a round. Returns false if none would pay. */
 bool cleaning_plan(struct victims *victims, struct zones *zones, uint32_t most_moves,
                    bool is_needed, struct pace *pace);
+
+/* Keeps guests from using up a small pool's empty segments while the mover is still counting. */
+struct pace pace_before_census(const struct work *work);
 
 /* How many blocks guests may have allocated when that much of the round is done. */
 uint64_t pace_limit(const struct pace *pace, double progress);

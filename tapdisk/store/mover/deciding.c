@@ -117,6 +117,7 @@ static bool begin_cleaning(struct mover *mover, bool is_needed)
         return false;
     pace.is_enforced &= is_automatic;
     mover->pace = pace;
+    watch_guests(mover, mover->victims.blocks);
     mover->is_cleaning = true;
     mover->cleaned_empty = pace.start + empty;
     mover->purpose = ROUND_TO_CLEAN;

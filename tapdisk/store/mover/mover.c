@@ -260,6 +260,12 @@ static void wake(struct mover *mover)
         begin_census(mover);
     else
         mover->state = MOVER_PROBING;
+    /* Guests may be about to run out of empty segments, and a census is short. */
+    if (mover->state != MOVER_MOVING && space_allocated_blocks(work->space) >= mover->counts_at) {
+        mover->is_pressed = true;
+        mover->pace = pace_before_census(work);
+        pace_guests(mover);
+    }
     mover->progress = (struct job_progress){0};
     job_begin(mover->jobs, &work->job, &job_kinds[ROUND_TO_CLEAN], &mover->progress);
     show_progress(mover);
@@ -295,8 +301,6 @@ static void consider_waking(struct mover *mover, bool is_looking)
     } else if (mover->round.phase != ROUND_NONE || mover->requests.defrags ||
                mover->requests.shrinks_to || census_is_due(mover, is_looking && has_changed) ||
                (is_looking && mover_campaign_is_due(mover))) {
-        /* Guests may be about to run out of empty segments, and a census is short. */
-        mover->is_pressed |= space_allocated_blocks(work->space) >= mover->counts_at;
         wake(mover);
     } else if (is_looking || !timer_is_running(&mover->look)) {
         keep_watch(mover, has_changed || !is_looking);
