@@ -106,7 +106,7 @@ static bool work_until_crash(struct trial *trial, bool shrinks)
 {
     struct pool_rig *rig = trial->rig;
     trial->has_crashed = false;
-    trial->requests_left = 1 + random_below(&trial->random, 4U << random_below(&trial->random, 5));
+    trial->requests_left = 1 + random_below(&trial->random, 4U << random_below(&trial->random, 9));
     assert_ok(shrinks ? pool_rig_shrink(rig, DISK_BYTES / 2) : pool_rig_defrag(rig));
     trial->requests_left = 0;
     if (trial->has_crashed) {

@@ -1,6 +1,7 @@
 #include "tapdisk/store/mover/cleaning.h"
 
 #define TARGET_PERCENT_OF_POOL 8
+#define LEAST_TARGET_SEGMENTS 6
 #define TARGET_PERCENT_OF_FREE 60
 #define THRESHOLD_PERCENT_OF_TARGET 75
 
@@ -21,7 +22,8 @@ uint64_t empty_blocks(const struct zones *zones)
 
 static uint64_t largest_target(const struct work *work)
 {
-    return max_u64(space_segments(work->space) * TARGET_PERCENT_OF_POOL / 100, 2) * SEGMENT_BLOCKS;
+    uint64_t segments = space_segments(work->space) * TARGET_PERCENT_OF_POOL / 100;
+    return max_u64(segments, LEAST_TARGET_SEGMENTS) * SEGMENT_BLOCKS;
 }
 
 uint64_t cleaning_target(const struct zones *zones)

@@ -186,8 +186,9 @@ static enum mover_state go_on_campaigning(struct mover *mover)
         mover->campaigns_when_idle = false;
         return MOVER_RESTING;
     }
-    uint64_t blocks = clamp_u64(empty_blocks(zones) * ORDERED_PERCENT_OF_EMPTY / 100,
-                                SEGMENT_BLOCKS, mover->most_moves);
+    uint64_t empty = empty_blocks(zones) - min_u64(empty_blocks(zones), SEGMENT_BLOCKS);
+    uint64_t blocks =
+        clamp_u64(empty * ORDERED_PERCENT_OF_EMPTY / 100, SEGMENT_BLOCKS, mover->most_moves);
     mover->purpose = ROUND_TO_DEFRAG;
     if (!campaign_is_surveying(campaign))
         campaign_begin_round(campaign, &mover->round, &mover->victims, (uint32_t)blocks);
