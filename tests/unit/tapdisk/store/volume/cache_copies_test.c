@@ -246,6 +246,38 @@ TEST(with_discard_off_the_ssd_gets_no_trim_and_its_chunks_are_still_reused)
     check_and_free(rig);
 }
 
+/* Returns how many reads of the disk that took. */
+static uint64_t read_dense_range(struct pool_rig *rig, uint32_t blocks)
+{
+    uint64_t before = rig->disk.device->requests[REQUEST_READ];
+    for (uint32_t i = 0; i < blocks; i++)
+        assert_ok(read_from(rig, "b", i * 211 % blocks, 1, REWRITTEN + i * 211 % blocks));
+    return rig->disk.device->requests[REQUEST_READ] - before;
+}
+
+TEST(what_was_cached_before_a_defrag_needs_no_disk_after_it_or_after_a_restart)
+{
+    const uint32_t blocks = 2000;
+    struct pool_plan plan = plan_with(32 * MIB);
+    plan.settings.memory = 4 * MIB;
+    plan.settings.defrag = DEFRAG_OFF;
+    struct pool_rig *rig = pool_with_volume(plan);
+    for (uint32_t i = 0; i < blocks; i++)
+        assert_ok(write_to(rig, "a", i * 337 % blocks, 1, REWRITTEN + i * 337 % blocks));
+    assert_ok(pool_rig_clone(rig, "a", "b"));
+    restart(rig);
+    assert_true(read_dense_range(rig, blocks) >= blocks);
+
+    struct awaited_call awaited = awaited_call();
+    pool_defrag(rig->pool, &awaited.call);
+    assert_ok(pool_rig_await(rig, &awaited));
+    assert_true(pool_rig_status(rig).moved_bytes >= blocks * 9 / 10 * BLOCK_BYTES);
+    assert_int_equal(read_dense_range(rig, blocks), 0);
+    restart(rig);
+    assert_int_equal(read_dense_range(rig, blocks), 0);
+    check_and_free(rig);
+}
+
 static void note_fetched(struct page_fetch *fetch)
 {
     fetch->count = 0;
@@ -279,6 +311,7 @@ int main(void)
         cmocka_unit_test(whoever_opens_the_disk_without_the_cache_voids_the_copies),
         cmocka_unit_test(an_ssd_that_fails_hangs_or_gives_wrong_bytes_costs_no_request_and_no_data),
         cmocka_unit_test(with_discard_off_the_ssd_gets_no_trim_and_its_chunks_are_still_reused),
+        cmocka_unit_test(what_was_cached_before_a_defrag_needs_no_disk_after_it_or_after_a_restart),
         cmocka_unit_test(a_copy_serves_and_then_mends_a_leaf_that_is_damaged_on_the_disk),
     };
     return RUN_TESTS(tests);
