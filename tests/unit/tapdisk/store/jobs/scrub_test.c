@@ -125,8 +125,8 @@ TEST(a_leaf_that_is_bad_on_the_disk_is_mended_from_the_ssd)
 
 TEST(blocks_that_are_used_again_during_a_scrub_raise_no_alarm)
 {
-    struct pool_rig *rig =
-        pool_with_volume((struct pool_plan){.disk_bytes = 32 * MIB, .disk_timing = &disk_timing});
+    struct pool_rig *rig = pool_with_volume((struct pool_plan){
+        .disk_bytes = 32 * MIB, .settings.defrag = DEFRAG_OFF, .disk_timing = &disk_timing});
     assert_ok(write_to(rig, "a", 0, 4096, 1));
     assert_ok(pool_rig_create(rig, "b", GIB));
     assert_ok(write_to(rig, "b", 0, 10, 5000));
@@ -148,12 +148,34 @@ TEST(blocks_that_are_used_again_during_a_scrub_raise_no_alarm)
     }
     uint64_t before = rig->disk.device->bytes[REQUEST_WRITE];
     loop_run_until(rig->loop, &losses.scrubbed);
-    assert_true(rig->disk.device->bytes[REQUEST_WRITE] - before > 64 * MIB);
+    assert_in_range(rig->disk.device->bytes[REQUEST_WRITE] - before, 64 * MIB, TIB);
     for (size_t i = 0; i < ARRAY_SIZE(clients); i++) {
         client_stop(&clients[i]);
         client_detach(&clients[i]);
     }
     assert_string_equal(losses.text, "b 3+1;");
+    assert_int_equal(pool_rig_status(rig).damaged_blocks, 1);
+    check_and_free(rig);
+}
+
+TEST(scrubs_during_a_defrag_name_the_damage_and_nothing_else)
+{
+    struct pool_rig *rig = pool_with_volume((struct pool_plan){
+        .disk_bytes = 128 * MIB, .settings.defrag = DEFRAG_OFF, .disk_timing = &disk_timing});
+    write_shuffled(rig, "a", 8192);
+    assert_ok(pool_rig_clone(rig, "a", "b"));
+    restart(rig);
+    sim_medium_flip_bit(rig->disk.medium, find_on_disk(rig, 4001), 0);
+    struct awaited_call defrag = awaited_call();
+    pool_defrag(rig->pool, &defrag.call);
+    unsigned scrubs_amid_moves = 0;
+    while (!defrag.finished) {
+        uint64_t moved = pool_rig_status(rig).moved_bytes;
+        assert_string_equal(scrub(rig).text, "a 4000+1;b 4000+1;");
+        scrubs_amid_moves += pool_rig_status(rig).moved_bytes > moved;
+    }
+    assert_true(scrubs_amid_moves > 0);
+    assert_string_equal(scrub(rig).text, "a 4000+1;b 4000+1;");
     assert_int_equal(pool_rig_status(rig).damaged_blocks, 1);
     check_and_free(rig);
 }
@@ -278,6 +300,7 @@ int main(void)
         cmocka_unit_test(a_damaged_page_of_counts_or_fingerprints_is_recorded),
         cmocka_unit_test(a_leaf_that_is_bad_on_the_disk_is_mended_from_the_ssd),
         cmocka_unit_test(blocks_that_are_used_again_during_a_scrub_raise_no_alarm),
+        cmocka_unit_test(scrubs_during_a_defrag_name_the_damage_and_nothing_else),
         cmocka_unit_test(a_scrub_can_be_cancelled_at_any_instant_and_returns_what_it_borrowed),
         cmocka_unit_test(a_pool_of_several_windows_is_scrubbed_whole),
         cmocka_unit_test(the_sums_are_right_for_any_number_of_sharers_and_forgive_one_mismatch),
