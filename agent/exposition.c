@@ -39,6 +39,10 @@ static const struct metric pool_metrics[] = {
     {"pool_metadata_bytes", "/metadata_bytes", "Stored maps.", NULL},
     {"pool_logical_bytes", "/logical_bytes", "Data mapped in all volumes.", NULL},
     {"pool_deleting_bytes", "/deleting_bytes", "Data that deleted volumes still map.", NULL},
+    {"pool_device_bytes", "/device_bytes", "How much of its device the pool needs.", NULL},
+    {"pool_fragmentation", "/fragmentation",
+     "The part of a long read's time that a defrag would save.", NULL},
+    {"pool_moved_bytes_total", "/moved_bytes", "Data that was moved within the pool.", NULL},
     {"pool_discarded_bytes_total", "/discarded_bytes",
      "Free space that was given back to the device.", NULL},
     {"pool_index_entries", "/index_entries", "Entries in the dedup index.", NULL},
@@ -59,6 +63,13 @@ static const struct metric pool_metrics[] = {
     {"cache_metadata_miss_pages_total", "/cache/metadata_miss_pages",
      "Pages of metadata read from the disk.", NULL},
     {"cache_written_bytes_total", "/cache/written_bytes", "Bytes written to the SSD.", NULL},
+    {0},
+};
+
+/* Their paths are members of a job. */
+static const struct metric job_metrics[] = {
+    {"pool_job_done_bytes", "done_bytes", "How far a background job has got.", NULL},
+    {"pool_job_total_bytes", "total_bytes", "All that a background job has to do.", NULL},
     {0},
 };
 
@@ -157,6 +168,8 @@ static void write_sample(FILE *out, const struct metric *metric, const char *lab
         write_seconds(out, json_object_get_uint64(value));
     else if (ends_with(metric->name, "_timestamp_seconds"))
         write_timestamp(out, json_object_get_string(value));
+    else if (json_object_is_type(value, json_type_double))
+        fprintf(out, "%g\n", json_object_get_double(value));
     else
         fprintf(out, "%" PRIu64 "\n", json_object_get_uint64(value));
 }
@@ -168,6 +181,28 @@ static void write_table(FILE *out, const struct table *table, const json_object 
         write_heading(out, metric);
         for (size_t i = 0; i < json_length(rows); i++)
             write_sample(out, metric, table->label, json_object_array_get_idx(rows, i));
+    }
+}
+
+static void write_jobs_of(FILE *out, const struct metric *metric, const json_object *pool)
+{
+    const json_object *jobs = json_get_member(pool, "jobs", json_type_array);
+    for (size_t i = 0; i < json_length(jobs); i++) {
+        const json_object *job = json_object_array_get_idx(jobs, i);
+        fprintf(out, "tapstack_%s{", metric->name);
+        write_label(out, "pool", pool);
+        fprintf(out, ",kind=\"%s\"} %" PRIu64 "\n", json_get_text(job, "kind"),
+                json_get_count(job, metric->path));
+    }
+}
+
+static void write_jobs(FILE *out, const json_object *status)
+{
+    const json_object *pools = json_get_member(status, "pools", json_type_array);
+    for (const struct metric *metric = job_metrics; metric->name; metric++) {
+        write_heading(out, metric);
+        for (size_t i = 0; i < json_length(pools); i++)
+            write_jobs_of(out, metric, json_object_array_get_idx(pools, i));
     }
 }
 
@@ -237,6 +272,7 @@ void write_exposition(FILE *out, json_object *status)
     write_sample(out, &policy_metric, NULL, json_get_member(status, "policy", json_type_object));
     for (size_t i = 0; i < ARRAY_SIZE(tables); i++)
         write_table(out, &tables[i], status);
+    write_jobs(out, status);
 
     fputs("# HELP " LATENCY_METRIC " From a request's arrival in tapdisk to its answer.\n"
           "# TYPE " LATENCY_METRIC " histogram\n",

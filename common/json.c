@@ -1,5 +1,6 @@
 #include "common/json.h"
 
+#include "common/memory.h"
 #include "common/utf8.h"
 
 #include <ctype.h>
@@ -51,6 +52,11 @@ json_object *json_find_named(const json_object *array, const char *name, size_t 
 uint64_t json_get_count(const json_object *object, const char *key)
 {
     return json_object_get_uint64(json_get_member(object, key, json_type_int));
+}
+
+double json_get_fraction(const json_object *object, const char *key)
+{
+    return json_object_get_double(json_get_member(object, key, json_type_double));
 }
 
 bool json_get_flag(const json_object *object, const char *key)
@@ -108,6 +114,12 @@ void json_append_text(json_object *array, const char *text)
 void json_set_count(json_object *object, const char *key, uint64_t count)
 {
     set_member(object, key, json_object_new_uint64(count));
+}
+
+void json_set_fraction(json_object *object, const char *key, double fraction)
+{
+    AUTO_FREE char *text = format_string("%.3f", fraction);
+    set_member(object, key, json_object_new_double_s(fraction, text));
 }
 
 void json_set_flag(json_object *object, const char *key, bool flag)

@@ -14,6 +14,7 @@ void json_release_indirect(json_object **object);
 const char *json_get_text(const json_object *object, const char *key);
 bool json_text_is(const json_object *object, const char *key, const char *text);
 uint64_t json_get_count(const json_object *object, const char *key);
+double json_get_fraction(const json_object *object, const char *key);
 bool json_get_flag(const json_object *object, const char *key);
 json_object *json_get_member(const json_object *object, const char *key, json_type type);
 
@@ -25,6 +26,9 @@ void json_set_text(json_object *object, const char *key, const char *text);
 void json_append_text(json_object *array, const char *text);
 void json_set_count(json_object *object, const char *key, uint64_t count);
 void json_set_flag(json_object *object, const char *key, bool flag);
+
+/* From 0 to 1, printed with three decimals. */
+void json_set_fraction(json_object *object, const char *key, double fraction);
 
 /* These return the new, empty child, which its parent owns. */
 json_object *json_set_object(json_object *object, const char *key);

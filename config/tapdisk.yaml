@@ -8,4 +8,6 @@ pools:
       mode: write-behind
     dedup:
       chunking: hybrid
+    defrag: auto
+    discard: on
     memory: 512MiB

@@ -22,6 +22,14 @@ groups:
         annotations:
           summary: "Pool {{ $labels.pool }} on {{ $labels.instance }} is {{ $labels.state }}"
 
+      # A pool mends this in idle time, so only what has outlasted a night is worth telling.
+      - alert: PoolFragmented
+        expr: tapstack_pool_fragmentation > 0.5
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "Long reads from pool {{ $labels.pool }} on {{ $labels.instance }} run at less than half speed; defrag it"
+
       - alert: PoolOutOfReach
         expr: tapstack_pool_state{state=~"stalled|unavailable"} == 1
         labels: {severity: critical}

@@ -333,10 +333,6 @@ const char *pool_config_difference(const struct pool_config *a, const struct poo
     if (a->settings.chunking != b->settings.chunking ||
         a->settings.index_bytes != b->settings.index_bytes)
         return "dedup";
-    if (a->settings.defrag != b->settings.defrag)
-        return "defrag";
-    if (a->settings.discard != b->settings.discard)
-        return "discard";
     if (texts_differ(a->cache_device, b->cache_device) ||
         (a->cache_device && !cache_settings_are_alike(&a->settings.cache, &b->settings.cache)))
         return "cache";

@@ -40,7 +40,7 @@ void pool_config_assign(struct pool_config *to, const struct pool_config *from);
 void pool_config_assign_cache(struct pool_config *to, const struct pool_config *from);
 void pool_config_clear(struct pool_config *pool);
 
-/* The first key of a pool under which the two differ, with "cache" last; or NULL. */
+/* The first key that differs and that a reload cannot apply, with "cache" last; or NULL. */
 const char *pool_config_difference(const struct pool_config *a, const struct pool_config *b);
 bool cache_settings_are_alike(const struct cache_settings *a, const struct cache_settings *b);
 

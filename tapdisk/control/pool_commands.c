@@ -6,8 +6,12 @@
 #include "common/memory.h"
 #include "common/side_loops.h"
 #include "common/units.h"
+#include "policy/config/host_config.h"
+#include "tapdisk/control/move_commands.h"
+#include "tapdisk/control/pool_argument.h"
 #include "tapdisk/image/blocking_job.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -16,6 +20,7 @@
 struct pool_commands {
     struct loop *loop;
     struct volumes *volumes;
+    struct move_commands *moves;
     struct list scrubs; /* the latest of each pool */
 };
 
@@ -36,20 +41,6 @@ struct scrub {
     struct list link;
 };
 
-/* Returns NULL once it has refused the call. */
-static const struct named_pool *find_pool(struct pool_commands *commands, struct control_call *call,
-                                          json_object *arguments, bool must_work)
-{
-    struct error error;
-    const struct named_pool *pool;
-    const char *name = json_get_text(arguments, "pool");
-    int result = (must_work ? volumes_find_working_pool : volumes_find_pool)(
-        commands->volumes, name ? name : "", &pool, &error);
-    if (result < 0)
-        control_refuse(call, result, &error);
-    return result < 0 ? NULL : pool;
-}
-
 static void finish_growth(struct pool_call *pool_call)
 {
     struct growth *growth = CONTAINER_OF(pool_call, struct growth, pool_call);
@@ -60,6 +51,7 @@ static void finish_growth(struct pool_call *pool_call)
         PAUSE_SIDE_LOOPS(growth->loop);
         struct pool_status status;
         pool_get_status(growth->pool->pool, &status);
+        named_pool_note_growth(growth->pool);
         json_object *result = json_object_new_object();
         json_set_count(result, "capacity_bytes", status.capacity_bytes);
         control_reply(growth->call, result);
@@ -74,19 +66,42 @@ static void measure_device(struct blocking_job *blocking)
     growth->device_bytes = device_measure(growth->pool->backing);
 }
 
+/* After a shrink the device may have been cut, so its size at the opening proves nothing. */
+static int check_measurement(const struct growth *growth, struct error *error)
+{
+    const char *location = device_facts(growth->pool->backing)->location;
+    struct pool_status status;
+    pool_get_status(growth->pool->pool, &status);
+    if (!device_is_local(location) && !is_on_ceph(location) && named_pool_has_shrunk(growth->pool))
+        return FAIL(error, -ESTALE,
+                    "%s may have been cut since the shrink, and tells its size only on connecting; "
+                    "restart its server or tapdisk first",
+                    location);
+    if (growth->device_bytes < status.device_bytes)
+        return FAIL(error, -ENOSPC, "%s has %s, and the pool needs %s; enlarge the device first",
+                    location, format_size(growth->device_bytes).text,
+                    format_size(status.device_bytes).text);
+    return 0;
+}
+
 static void grow_pool(struct blocking_job *blocking)
 {
     struct growth *growth = CONTAINER_OF(blocking, struct growth, measuring);
     PAUSE_SIDE_LOOPS(growth->loop);
-    struct stage *stage = device_stage(growth->pool->backing);
-    stage->size = max_u64(stage->size, growth->device_bytes);
-    pool_grow(growth->pool->pool, &growth->pool_call);
+    struct pool_call *call = &growth->pool_call;
+    call->result = check_measurement(growth, &call->error);
+    if (call->result < 0) {
+        finish_growth(call);
+        return;
+    }
+    device_stage(growth->pool->backing)->size = growth->device_bytes;
+    pool_grow(growth->pool->pool, call);
 }
 
 static void serve_grow(void *context, struct control_call *call, json_object *arguments)
 {
     struct pool_commands *commands = context;
-    const struct named_pool *pool = find_pool(commands, call, arguments, true);
+    const struct named_pool *pool = working_pool_argument(commands->volumes, call, arguments);
     if (!pool)
         return;
     named_pool_hold(pool);
@@ -146,10 +161,12 @@ static void start_scrub(struct scrub *scrub, const struct named_pool *pool)
     pool_scrub(scrub->pool->pool, &scrub->work);
 }
 
-static void serve_scrub(void *commands, struct control_call *call, json_object *arguments)
+static void serve_scrub(void *context, struct control_call *call, json_object *arguments)
 {
+    struct pool_commands *commands = context;
     bool starts = json_get_flag(arguments, "start");
-    const struct named_pool *pool = find_pool(commands, call, arguments, starts);
+    const struct named_pool *pool =
+        (starts ? working_pool_argument : open_pool_argument)(commands->volumes, call, arguments);
     if (!pool)
         return;
     struct scrub *scrub = scrub_of(commands, pool);
@@ -175,6 +192,7 @@ struct pool_commands *pool_commands_new(struct loop *loop, struct control_server
     struct pool_commands *commands = NEW(struct pool_commands);
     commands->loop = loop;
     commands->volumes = volumes;
+    commands->moves = move_commands_new(server, volumes);
     list_init(&commands->scrubs);
     control_register(server, "pool grow", serve_grow, commands);
     control_register(server, "pool scrub", serve_scrub, commands);
@@ -189,5 +207,6 @@ void pool_commands_free(struct pool_commands *commands)
         json_object_put(scrub->lost);
         free(scrub);
     }
+    move_commands_free(commands->moves);
     free(commands);
 }

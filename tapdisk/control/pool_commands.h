@@ -1,4 +1,4 @@
-/* The control commands that work on a whole running pool: growing and scrubbing. */
+/* The control commands that work on a whole running pool: growing, scrubbing and moving. */
 #pragma once
 
 #include "tapdisk/control/server.h"
@@ -9,5 +9,5 @@ struct pool_commands;
 struct pool_commands *pool_commands_new(struct loop *loop, struct control_server *server,
                                         struct volumes *volumes);
 
-/* The pools must have been closed, which cancels their scrubs. */
+/* The pools must have been closed, which cancels their scrubs and moves. */
 void pool_commands_free(struct pool_commands *commands);

@@ -57,6 +57,9 @@ static void describe_pool(const struct named_pool *pool, json_object *entry)
     json_set_count(entry, "metadata_bytes", status.metadata_bytes);
     json_set_count(entry, "logical_bytes", status.logical_bytes);
     json_set_count(entry, "deleting_bytes", status.deleting_bytes);
+    json_set_count(entry, "device_bytes", status.device_bytes);
+    json_set_fraction(entry, "fragmentation", status.fragmentation);
+    json_set_count(entry, "moved_bytes", status.moved_bytes);
     json_set_count(entry, "discarded_bytes", status.discarded_bytes);
     json_set_count(entry, "index_entries", status.index_entries);
     json_set_count(entry, "checksum_errors", status.checksum_errors);

@@ -198,6 +198,9 @@ static void describe_pool(const json_object *before, const json_object *pool, js
     if (used > 0)
         set_tenths(entry, "dedup_ratio",
                    (double)json_get_count(pool, "logical_bytes") / (double)used);
+    json_set_fraction(entry, "fragmentation", json_get_fraction(pool, "fragmentation"));
+    json_object_object_add(entry, "jobs",
+                           json_object_get(json_get_member(pool, "jobs", json_type_array)));
     json_set_text(entry, "cache_state", json_get_text(cache, "state"));
     set_percent(entry, "hit_percent", (double)hits,
                 (double)(hits + member_growth(earlier_cache, cache, "miss_blocks")));

@@ -8,7 +8,9 @@ extern const struct command reload_command;
 extern const struct command pool_format_command;
 extern const struct command pool_check_command;
 extern const struct command pool_scrub_command;
+extern const struct command pool_defrag_command;
 extern const struct command pool_grow_command;
+extern const struct command pool_shrink_command;
 extern const struct command pool_accept_loss_command;
 extern const struct command pool_relabel_command;
 extern const struct command pool_takeover_command;
@@ -53,7 +55,9 @@ const struct command *const commands[] = {
     &pool_format_command,
     &pool_check_command,
     &pool_scrub_command,
+    &pool_defrag_command,
     &pool_grow_command,
+    &pool_shrink_command,
     &pool_accept_loss_command,
     &pool_relabel_command,
     &pool_takeover_command,

@@ -3,6 +3,9 @@
 
 #include "common/units.h"
 
+/* How often to ask tapdisk about work that it does. */
+#define PROGRESS_POLL_MICROSECONDS 200000
+
 /* The owner sets `verb`, and leaves the rest zeroed. */
 struct progress {
     const char *verb;

@@ -10,8 +10,6 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#define POLL_MICROSECONDS 200000
-
 /* `flag` is an argument to set, or NULL. */
 static int ask_about_pool(const char *command, const char *pool, const char *flag,
                           json_object **result, struct error *error)
@@ -36,7 +34,7 @@ static int run_grow(const struct invocation *invocation, struct error *error)
 const struct command pool_grow_command = {
     .name = "pool grow",
     .operands = "POOL",
-    .summary = "Take in the space that the backing device has gained.",
+    .summary = "Take in all of the backing device, calling off any shrink.",
     .example = "tap-ctl pool grow main",
     .run = run_grow,
 };
@@ -81,7 +79,7 @@ static int run_scrub(const struct invocation *invocation, struct error *error)
         progress_show(&progress,
                       json_get_count(scrub, "verified_bytes") + json_get_count(scrub, "lost_bytes"),
                       json_get_count(scrub, "total_bytes"));
-        usleep(POLL_MICROSECONDS);
+        usleep(PROGRESS_POLL_MICROSECONDS);
     }
 }
 

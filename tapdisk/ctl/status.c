@@ -28,6 +28,22 @@ static const struct column damage_columns[] = {
     {0},
 };
 
+static const struct column layout_columns[] = {
+    {"LAYOUT OF", "/name", CELL_TEXT},
+    {"FRAGMENTATION", "/fragmentation", CELL_FRACTION},
+    {"MOVED", "/moved_bytes", CELL_SIZE},
+    {"NEEDS OF ITS DEVICE", "/device_bytes", CELL_SIZE},
+    {0},
+};
+
+static const struct column job_columns[] = {
+    {"JOB OF", "/pool", CELL_TEXT},
+    {"KIND", "/kind", CELL_TEXT},
+    {"DONE", "/done_bytes", CELL_SIZE},
+    {"TOTAL", "/total_bytes", CELL_SIZE},
+    {0},
+};
+
 static const struct column cache_columns[] = {
     {"CACHE OF", "/name", CELL_TEXT},
     {"STATE", "/cache/state", CELL_TEXT},
@@ -105,6 +121,22 @@ static void print_reasons(json_object *pools)
     }
 }
 
+static void print_jobs(json_object *pools)
+{
+    AUTO_JSON json_object *section = json_object_new_object();
+    json_object *rows = json_set_array(section, "jobs");
+    for (size_t i = 0; i < json_length(pools); i++) {
+        json_object *pool = json_object_array_get_idx(pools, i);
+        json_object *jobs = json_get_member(pool, "jobs", json_type_array);
+        for (size_t j = 0; j < json_length(jobs); j++) {
+            json_object *job = json_object_array_get_idx(jobs, j);
+            json_set_text(job, "pool", json_get_text(pool, "name"));
+            json_object_array_add(rows, json_object_get(job));
+        }
+    }
+    print_section(job_columns, section, "jobs");
+}
+
 static void print_stalled(json_object *devices)
 {
     for (size_t i = 0; i < json_length(devices); i++) {
@@ -171,6 +203,8 @@ static int run_status(const struct invocation *invocation, struct error *error)
     print_section(pool_columns, status, "pools");
     print_reasons(json_get_member(status, "pools", json_type_array));
     print_section(damage_columns, status, "pools");
+    print_section(layout_columns, status, "pools");
+    print_jobs(json_get_member(status, "pools", json_type_array));
     print_section(cache_columns, status, "pools");
     print_section(guest_columns, status, "guests");
     print_section(disk_columns, status, "disks");

@@ -40,6 +40,9 @@ const char *format_cell(const struct column *column, json_object *row, char *tex
         snprintf(text, CELL_BYTES, "%.1f%c", json_object_get_double(value),
                  column->format == CELL_PERCENT ? '%' : 'x');
         return text;
+    case CELL_FRACTION:
+        snprintf(text, CELL_BYTES, "%.0f%%", 100 * json_object_get_double(value));
+        return text;
     case CELL_TIME:
         return format_time(json_object_get_uint64(value), text);
     case CELL_FLAG:

@@ -11,6 +11,7 @@ enum cell_format {
     CELL_SIZE,
     CELL_FLAG,
     CELL_PERCENT,
+    CELL_FRACTION, /* shown as a percentage */
     CELL_RATIO,
     CELL_TIME,
 };

@@ -3,6 +3,7 @@
 #include "tapdisk/ctl/top_screen.h"
 
 #include "common/log.h"
+#include "common/units.h"
 #include "tapdisk/ctl/table.h"
 
 #include <curses.h>
@@ -24,7 +25,8 @@ static const struct screen_column pool_columns[] = {
     {{"CAPACITY", "/capacity_bytes", CELL_SIZE}, 11},
     {{"FULL", "/full_percent", CELL_PERCENT}, 7},
     {{"DEDUP", "/dedup_ratio", CELL_RATIO}, 8},
-    {{"CACHE", "/cache_state", CELL_TEXT}, 8},
+    {{"FRAG", "/fragmentation", CELL_FRACTION}, 5},
+    {{"CACHE", "/cache_state", CELL_TEXT}, 7},
     {{"HITS", "/hit_percent", CELL_PERCENT}, 7},
     {{"DIRTY", "/dirty_bytes", CELL_SIZE}, 11},
     {{0}, 0},
@@ -84,6 +86,21 @@ static void draw_row(int line, const struct screen_column *columns, json_object 
     attrset(A_NORMAL);
 }
 
+/* Returns how many lines it has taken. */
+static int draw_jobs(int line, const json_object *jobs)
+{
+    char text[CELL_BYTES] = "";
+    for (size_t i = 0; i < json_length(jobs); i++) {
+        const json_object *job = json_object_array_get_idx(jobs, i);
+        snprintf(text + strlen(text), sizeof(text) - strlen(text), "%s%s: %s of %s",
+                 i ? "; " : "  ", json_get_text(job, "kind"),
+                 format_size(json_get_count(job, "done_bytes")).text,
+                 format_size(json_get_count(job, "total_bytes")).text);
+    }
+    draw_clipped(line, text, COLS);
+    return text[0] != '\0';
+}
+
 static int draw_pools(json_object *pools)
 {
     int count = (int)min_u64(json_length(pools), (uint64_t)LINES / 3);
@@ -98,6 +115,8 @@ static int draw_pools(json_object *pools)
         if (json_get_text(pool, "reason"))
             draw_clipped(line++, escape_text(safe, sizeof(safe), json_get_text(pool, "reason")),
                          COLS);
+        else
+            line += draw_jobs(line, json_get_member(pool, "jobs", json_type_array));
     }
     return line + 1;
 }

@@ -4,6 +4,7 @@
 #include "tapdisk/cache/watchdog.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <string.h>
 
 #define REVIEW_TIME (250 * MILLISECOND)
@@ -17,20 +18,44 @@ static const char *location_of(const struct device *device)
 }
 
 /* In this order, so that the store concludes nothing from the errors, and no guest sees one. */
-static void lose_backing(struct supervisor *supervisor)
+static void lose_backing(struct supervisor *supervisor, const struct error *cause)
 {
     struct hosted_pool *hosted = &supervisor->hosted;
-    const char *location = location_of(hosted->backing);
     PAUSE_SIDE_LOOPS(supervisor->site->loop);
-    error_set(&supervisor->cause,
-              device_is_local(location) ? "%s fails every request; connect it again"
-                                        : "the connection to %s is lost; check its server",
-              location);
+    supervisor->cause = *cause;
     supervisor->is_lost = supervisor->has_news = true;
     named_pool_suspend(supervisor->named);
     if (hosted->pool)
         pool_abandon(hosted->pool, &supervisor->cause);
     device_give_up(hosted->backing);
+}
+
+static void lose_vanished_backing(struct supervisor *supervisor)
+{
+    const char *location = location_of(supervisor->hosted.backing);
+    struct error cause;
+    error_set(&cause,
+              device_is_local(location) ? "%s fails every request; connect it again"
+                                        : "the connection to %s is lost; check its server",
+              location);
+    lose_backing(supervisor, &cause);
+}
+
+/* A logical volume that is extended again mostly gets its data back, so guests had better wait. */
+void pool_review_size(struct size_watch *watch, uint64_t size)
+{
+    struct supervisor *supervisor = CONTAINER_OF(watch, struct supervisor, backing_size);
+    PAUSE_SIDE_LOOPS(supervisor->site->loop);
+    struct pool_status status;
+    pool_get_status(supervisor->hosted.pool, &status);
+    if (size >= status.device_bytes || supervisor->is_lost)
+        return;
+    struct error cause;
+    error_set(&cause,
+              "%s is truncated: it has %" PRIu64 " bytes, and the pool needs at least %" PRIu64
+              "; restore its size",
+              location_of(watch->device), size, status.device_bytes);
+    lose_backing(supervisor, &cause);
 }
 
 /* Its guests now run elsewhere, so there is nothing to wait for. */
@@ -49,7 +74,7 @@ static void review_backing(struct supervisor *supervisor)
     struct hosted_pool *hosted = &supervisor->hosted;
     enum device_presence presence = device_presence(hosted->backing);
     if (presence == DEVICE_LOST)
-        lose_backing(supervisor);
+        lose_vanished_backing(supervisor);
     else if (presence == DEVICE_FENCED && hosted->pool && !supervisor->is_fenced)
         accept_fence(supervisor);
     hosted_pool_note_stall(hosted, device_silent_seconds(hosted->backing) >= DEVICE_STALL_SECONDS);

@@ -77,6 +77,7 @@ int pool_set_start(struct pool_set *set, struct error *error)
 {
     const struct host_config *config = set->site.config;
     list_init(&set->supervisors);
+    set->site.size_watcher = size_watcher_new(set->site.loop);
     inventory_set_config(set->site.inventory, config);
     int result = 0;
     for (size_t i = 0; result == 0 && i < config->pool_count; i++)
@@ -171,6 +172,7 @@ bool pool_set_is_stuck(struct pool_set *set)
 void pool_set_free(struct pool_set *set)
 {
     pool_set_tidy(set);
+    size_watcher_free(set->site.size_watcher);
     inventory_set_config(set->site.inventory, NULL);
     host_config_free(set->site.config);
 }

@@ -12,6 +12,7 @@ enum outcome {
     UNCHANGED,
     OPENED,
     CLOSED,
+    UPDATED,
     CHANGED,
 
     /* The rest leave the file unfulfilled. */
@@ -31,6 +32,7 @@ static void report_pool(json_object *report, const char *name, enum outcome outc
         [UNCHANGED] = {"unchanged", "is unchanged"},
         [OPENED] = {"opened", "is open"},
         [CLOSED] = {"closed", "is closed"},
+        [UPDATED] = {"updated", "has taken its new settings"},
         [CHANGED] = {"changed", "keeps its settings"},
         [UNAVAILABLE] = {"unavailable", "is unavailable"},
         [STALLED] = {"stalled", "is stalled"},
@@ -114,9 +116,9 @@ static void close_removed(struct pool_set *set, json_object *report)
                         each->is_undrained ? "its last writes are in its rescue file alone" : NULL);
 }
 
-static void report_configured(json_object *report, const struct supervisor *supervisor,
-                              bool was_open)
+static void update_and_report(json_object *report, struct supervisor *supervisor, bool was_open)
 {
+    bool is_updated = supervisor_apply_upkeep(supervisor);
     const struct named_pool *named = supervisor->named;
     const char *key = pool_config_difference(&supervisor->config, &supervisor->next_config);
     AUTO_FREE char *advice =
@@ -130,7 +132,11 @@ static void report_configured(json_object *report, const struct supervisor *supe
     else if (key)
         report_pool(report, named->name, CHANGED, advice);
     else
-        report_pool(report, named->name, was_open ? UNCHANGED : OPENED, NULL);
+        report_pool(report, named->name,
+                    !was_open    ? OPENED
+                    : is_updated ? UPDATED
+                                 : UNCHANGED,
+                    NULL);
 }
 
 /*
@@ -162,9 +168,9 @@ static void open_configured(struct pool_set *set, json_object *report)
     }
     await_pools(set);
     for (size_t i = 0; i < config->pool_count; i++) {
-        const struct supervisor *known = pool_set_find(set, config->pools[i].name);
+        struct supervisor *known = pool_set_find(set, config->pools[i].name);
         if (known)
-            report_configured(report, known, was_open[i]);
+            update_and_report(report, known, was_open[i]);
     }
 }
 

@@ -77,8 +77,13 @@ static void serve(struct supervisor *supervisor)
         return;
     named_pool_resume(supervisor->named, hosted->pool, hosted->backing);
     enter(supervisor, PHASE_SERVING);
+    supervisor_apply_upkeep(supervisor); /* the file may have changed while it opened */
+    supervisor->backing_size =
+        (struct size_watch){.device = hosted->backing, .changed = pool_review_size};
+    size_watch_start(supervisor->site->size_watcher, &supervisor->backing_size);
     while (!supervisor->is_lost && supervisor->fate == FATE_STAYS)
         await_news(supervisor);
+    size_watch_stop(&supervisor->backing_size);
 }
 
 static void close_pool(struct supervisor *supervisor)
@@ -89,6 +94,10 @@ static void close_pool(struct supervisor *supervisor)
     enter(supervisor, PHASE_CLOSING);
     while (supervisor->named->pool && !named_pool_let_go(supervisor->named))
         loop_turn(supervisor->site->loop);
+    {
+        OFF_THE_LOOPS;
+        size_watch_await_stop(&supervisor->backing_size);
+    }
     struct error error;
     supervisor->is_undrained = hosted_pool_close(&supervisor->hosted, &error) < 0;
     if (supervisor->is_undrained && !supervisor->is_lost)
@@ -205,6 +214,19 @@ void supervisor_configure(struct supervisor *supervisor, const struct pool_confi
     supervisor->hosted.host = supervisor->site->config;
     if (config)
         pool_config_assign(&supervisor->next_config, config);
+}
+
+bool supervisor_apply_upkeep(struct supervisor *supervisor)
+{
+    struct pool_settings *held = &supervisor->config.settings;
+    const struct pool_settings *next = &supervisor->next_config.settings;
+    if (supervisor->phase != PHASE_SERVING ||
+        (held->defrag == next->defrag && held->discard == next->discard))
+        return false;
+    held->defrag = next->defrag;
+    held->discard = next->discard;
+    pool_set_upkeep(supervisor->hosted.pool, held->defrag, held->discard);
+    return true;
 }
 
 void supervisor_note_cache(struct supervisor *supervisor, const struct pool_config *config)

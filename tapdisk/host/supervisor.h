@@ -14,6 +14,7 @@
 #include "common/log.h"
 #include "tapdisk/host/cache_finder.h"
 #include "tapdisk/host/pool_threads.h"
+#include "tapdisk/image/size_watch.h"
 #include "tapdisk/image/volumes.h"
 
 /* What all of a tapdisk's pools share. */
@@ -22,6 +23,7 @@ struct pool_site {
     struct inventory *inventory;
     struct volumes *volumes;
     struct pool_threads *threads;
+    struct size_watcher *size_watcher;
     struct host_config *config;
     bool threads_are_planned; /* no pool is opened before */
 };
@@ -68,6 +70,7 @@ struct supervisor {
 
     struct coroutine coroutine;
     struct cache_finder cache_finder;
+    struct size_watch backing_size; /* while it is served */
     struct timer review;
     struct timer rest;
     bool trouble_was_logged;
@@ -83,6 +86,9 @@ void supervisor_free(struct supervisor *supervisor);
 
 /* Call it whenever the site has a new file. `config`, or NULL, is for the pool's next opening. */
 void supervisor_configure(struct supervisor *supervisor, const struct pool_config *config);
+
+/* Gives a served pool the file's `defrag` and `discard`. Returns whether either changed. */
+bool supervisor_apply_upkeep(struct supervisor *supervisor);
 
 /* The open pool now has the cache that `config` names. */
 void supervisor_note_cache(struct supervisor *supervisor, const struct pool_config *config);

@@ -30,6 +30,7 @@ struct listed_pool {
     bool is_suspended;
     unsigned holds;
     struct pool_scrub *scrub;
+    uint64_t most_device_bytes; /* that it has needed since it opened */
     struct pool_status last_status;
     struct list images;
     struct list waiting_openings;
@@ -132,9 +133,6 @@ int volumes_find_working_pool(const struct volumes *volumes, const char *name,
         return FAIL(error, -EAGAIN, "pool %s is stalled: %s", name, (*pool)->reason.message);
     return result;
 }
-
-typedef int pool_finder(const struct volumes *volumes, const char *name,
-                        const struct named_pool **pool, struct error *error);
 
 static int locate(const struct volumes *volumes, pool_finder *find, const char *full_name,
                   struct volume_place *place, struct error *error)
@@ -407,6 +405,24 @@ void named_pool_get_status(const struct named_pool *pool, struct pool_status *st
         status->state = pool->trouble == POOL_STALLED ? "stalled" : "unavailable";
 }
 
+static uint64_t device_bytes_of(const struct named_pool *pool)
+{
+    struct pool_status status;
+    pool_get_status(pool->pool, &status);
+    return status.device_bytes;
+}
+
+void named_pool_note_growth(const struct named_pool *pool)
+{
+    listed(pool)->most_device_bytes =
+        max_u64(listed(pool)->most_device_bytes, device_bytes_of(pool));
+}
+
+bool named_pool_has_shrunk(const struct named_pool *pool)
+{
+    return device_bytes_of(pool) < listed(pool)->most_device_bytes;
+}
+
 void named_pool_suspend(struct named_pool *named)
 {
     struct listed_pool *pool = listed(named);
@@ -420,6 +436,7 @@ void named_pool_suspend(struct named_pool *named)
 bool named_pool_let_go(struct named_pool *named)
 {
     struct listed_pool *pool = listed(named);
+    pool_cancel_calls(named->pool);
     bool is_busy = pool->holds > 0 || pool->scrub;
     LIST_EACH (link, &pool->images) {
         if (holding_stage_is_busy(image_at(link)->image.stage))
@@ -431,6 +448,7 @@ bool named_pool_let_go(struct named_pool *named)
         return false;
     pool_get_status(named->pool, &pool->last_status);
     pool->last_status.cache = (struct cache_status){.state = "none"};
+    pool->last_status.job_count = 0;
     named->pool = NULL;
     named->backing = NULL;
     return true;
@@ -456,6 +474,7 @@ void named_pool_resume(struct named_pool *named, struct pool *opened, struct dev
     named->pool = opened;
     named->backing = backing;
     pool->is_suspended = false;
+    pool->most_device_bytes = device_bytes_of(named);
     LIST_EACH (link, &pool->images)
         resume_image(pool, image_at(link));
     end_all_waiting(pool);

@@ -39,6 +39,9 @@ void volumes_remove_pool(struct named_pool *named);
 const struct named_pool *volumes_pool_at(const struct volumes *volumes, size_t index);
 const struct named_pool *volumes_any_pool_at(const struct volumes *volumes, size_t index);
 
+typedef int pool_finder(const struct volumes *volumes, const char *name,
+                        const struct named_pool **pool, struct error *error);
+
 /* Refuses a pool that is not open. */
 MUST_CHECK int volumes_find_pool(const struct volumes *volumes, const char *name,
                                  const struct named_pool **pool, struct error *error);
@@ -68,7 +71,7 @@ bool volumes_have_waiters(const struct volumes *volumes);
 /* For shutdown: from now on, the opening of a volume does not wait for its pool. */
 void volumes_stop_waiting(struct volumes *volumes);
 
-/* Keeps the pool from being closed, for as long as a call to it is under way. */
+/* Keeps the pool from being closed while a call to it is under way. Long ones are cancelled. */
 void named_pool_hold(const struct named_pool *pool);
 void named_pool_release(const struct named_pool *pool);
 
@@ -77,8 +80,12 @@ void named_pool_hold_for_scrub(const struct named_pool *pool, struct pool_scrub 
 
 bool named_pool_is_in_use(const struct named_pool *pool);
 
-/* A closed pool has the figures that it last had, and no cache. */
+/* A closed pool has the figures that it last had, and no cache or jobs. */
 void named_pool_get_status(const struct named_pool *pool, struct pool_status *status);
+
+/* Whether an open pool needs less of its device than it has done at some time since it opened. */
+bool named_pool_has_shrunk(const struct named_pool *pool);
+void named_pool_note_growth(const struct named_pool *pool);
 
 /*
  * With the side loops paused: suspend a pool, try to let go of it until that succeeds, close it,

@@ -8,8 +8,11 @@
 void fuzz_one(const uint8_t *data, size_t size)
 {
     static const char status[] = "{\"command\":\"status\"}\n";
+    static const char grow[] = "{\"command\":\"pool grow\",\"pool\":\"main\"}\n";
     service_converse(CONTROL_SOCKET, data, size);
     service_converse(CONTROL_SOCKET, (const uint8_t *)status, strlen(status));
+    if (memmem(data, size, "shrink", strlen("shrink")))
+        service_converse(CONTROL_SOCKET, (const uint8_t *)grow, strlen(grow));
     if (memmem(data, size, "volume ", strlen("volume ")) ||
         memmem(data, size, "draft ", strlen("draft ")))
         service_reset();
@@ -30,6 +33,8 @@ void fuzz_start(seed_sink *add_seed)
          "{'command':'draft publish','volume':'main/d:3','size_bytes':4096}\n"),
         "{'command':'pool grow','pool':'main'}\n",
         "{'command':'pool scrub','pool':'main','start':true,'cancel':false}\n",
+        "{'command':'pool defrag','pool':'main','start':true,'cancel':false}\n",
+        "{'command':'pool shrink','pool':'main','start':true,'device_bytes':1048576}\n",
         "{'command':'policy set','file':'p','text':'guests: {db: {weight: 5}}'}\n",
         "{'command':'policy refused','file':'p','errors':['p:1:1: wrong']}\n",
         "{'command':'domains set','domains':[{'id':1,'name':'db'},{'id':2,'name':'\\u00e9'}]}\n",

@@ -8,6 +8,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
 
+from aged_pool import POOL_BYTES, SHRUNK_BYTES, AgedPool, SlowDisk  # noqa: E402
 from harness import KIB, MIB, assert_equal, main, test  # noqa: E402
 
 BLOCK = 4 * KIB
@@ -60,6 +61,54 @@ def either_release_opens_what_the_other_has_left(host):
             assert_equal(host.connect(f"main/{name}").pread(SIZE, 0), data)
     assert_equal(host.pool()["damaged_blocks"], 0)
     assert "error" not in host.log() and "older" not in host.log(), host.log()
+
+
+def hand_over_and_back(host, pool):
+    """The release reads all, writes, and finds the pool consistent. Today's then reads it again."""
+    today, config = host.environment["PATH"], host.config.read_text()
+    host.environment["PATH"] = f"{RELEASED}:{today}"
+    host.config.write_text(config.replace(', "defrag": "off"', ""))
+    host.start()
+    assert "fragmentation" not in host.pool()
+    pool.assert_intact()
+    pool.scatter(100)
+    stop(host)
+    host.environment["PATH"] = today
+    host.config.write_text(config)
+    host.start()
+    pool.assert_intact()
+
+
+@test
+def the_release_opens_a_pool_that_was_defragmented_shrunk_and_cut(host):
+    disk = SlowDisk(host, cache=32 * MIB)
+    pool = AgedPool(host)
+    for end in stop, cut_power:
+        host.ctl("pool", "defrag", "main")
+        assert host.pool()["moved_bytes"] > 0
+        end(host)
+        hand_over_and_back(host, pool)
+        pool.scatter()
+    host.ctl("pool", "shrink", "main", SHRUNK_BYTES)
+    cut_power(host)
+    disk.cut(SHRUNK_BYTES)
+    hand_over_and_back(host, pool)
+    pool.assert_consistent()
+
+
+@test
+def the_release_opens_a_pool_whose_defrag_or_shrink_was_cut_off(host):
+    for end in kill, cut_power:
+        for command in ["defrag"], ["shrink", SHRUNK_BYTES]:
+            disk = SlowDisk(host := host.another_host())
+            pool = AgedPool(host)
+            disk.begin_moving(*command)
+            end(host)
+            disk.speed_up()
+            disk.cut(POOL_BYTES)  # so that none of the old connection's writes comes late
+            hand_over_and_back(host, pool)
+            host.ctl("pool", "shrink", "main", SHRUNK_BYTES)
+            pool.assert_consistent()
 
 
 main()

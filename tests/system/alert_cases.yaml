@@ -63,3 +63,14 @@ tests:
           - {labels: '{alertname="DamagedBlocks",pool="scarred"}', value: 1}
           - {labels: '{alertname="ReserveMissed",guest="starved"}', value: 1}
           - {labels: '{alertname="ReserveMissed",guest="narrow"}', value: 1}
+
+  - interval: 5m
+    input_series:
+      - {series: 'tapstack_pool_fragmentation{pool="aged"}', values: 0.8x300}
+      - {series: 'tapstack_pool_fragmentation{pool="calm"}', values: 0.2x300}
+      - {series: 'tapstack_pool_fragmentation{pool="calm by night"}', values: 0.8x150 0.1x10 0.8x140}
+    promql_expr_test:
+      - expr: sum by (alertname, pool) (ALERTS{alertstate="firing"})
+        eval_time: 25h
+        exp_samples:
+          - {labels: '{alertname="PoolFragmented",pool="aged"}', value: 1}

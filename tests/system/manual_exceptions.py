@@ -24,7 +24,7 @@ RUN_ELSEWHERE = {
         "tests/package/package_test.py": ["make install"],
         APPLIANCE: ["apt install ./", "dd if=", "systemctl enable"],
     },
-    "pools.md": START_AND_STOP,
+    "pools.md": {**START_AND_STOP, "tests/xen/parts/moving.sh": ["lvreduce"]},
     "trouble.md": {APPLIANCE: ["systemctl restart tapdisk", "journalctl"]},
 }
 

@@ -8,6 +8,7 @@ import re
 import shutil
 import urllib.request
 
+from aged_pool import POOL_BYTES, AgedPool
 from block_traces import READ, write_blktrace
 from cluster import reserve_endpoint
 from harness import GIB, KIB, MIB, assert_equal, main, nbd_errno, random_bytes, test, wait_until
@@ -186,7 +187,7 @@ def a_saved_policy_takes_effect_and_is_explained(host, reader):
 
 
 @follows("pools.md")
-def a_pool_is_added_grown_renamed_and_removed(host, reader):
+def a_pool_is_added_grown_shrunk_renamed_and_removed(host, reader):
     start_with_data(host)
     host.sparse_file("dev/disk/by-id/nvme-NEW", 32 * MIB)
     reader.save("You have a new disk", CONFIG)
@@ -198,6 +199,13 @@ def a_pool_is_added_grown_renamed_and_removed(host, reader):
     reader.type("A pool needs more room")
     assert host.pool()["capacity_bytes"] > 100 * MIB
 
+    reader.own_words["500GiB"] = "48MiB"
+    reader.stand_ins["lvreduce -L 500GiB /dev/vg0/pool"] = \
+        lambda: os.truncate(host.folder / DISK, 48 * MIB)
+    for _ in "shrink", "cut":
+        reader.type("You want to make a pool smaller")
+    assert host.pool()["device_bytes"] <= 48 * MIB
+
     reader.save("You want to rename a pool", CONFIG)
     reader.type("You want to rename a pool")
     assert_holds(host, "flash/vm2")
@@ -205,6 +213,23 @@ def a_pool_is_added_grown_renamed_and_removed(host, reader):
     reader.save("You want to take a pool out of service", CONFIG)
     reader.type("You want to take a pool out of service")
     assert_equal(list(host.volumes()), ["main/vm1"])
+    assert_holds(host, "main/vm1")
+
+
+@follows("slow-pool.md")
+def a_scattered_pool_is_found_out_and_defragmented(host, reader):
+    host.configure(host.sparse_file(DISK, POOL_BYTES), defrag="off")
+    pool = AgedPool(host)
+    assert "FRAGMENTATION" in reader.type("Find out whether the data is scattered")
+    for _ in "defrag", "cancel":
+        reader.type("Defragment it now")
+    assert host.pool()["moved_bytes"] > 0
+    pool.assert_intact()
+
+    host.config.write_text(json.dumps({"pools": {"main": {"backing": str(host.folder / DISK)}}}))
+    host.restart()
+    reader.save("You want to choose when data moves", CONFIG)
+    assert "has taken its new settings" in reader.type("You want to choose when data moves")
 
 
 @follows("ssd.md")

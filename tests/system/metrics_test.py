@@ -10,6 +10,7 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
+from aged_pool import AgedPool, SlowDisk
 from harness import (KIB, MIB, PATIENCE, assert_equal, free_port, main, nbd_errno, random_bytes,
                      test, wait_until)
 
@@ -96,6 +97,28 @@ def a_slow_or_failed_request_lands_in_its_bucket_and_counter(host):
     assert_equal(nbd_errno(handle.pread, 512, 0), "EIO")
     assert_equal(sum(value for series, value in samples(port).items()
                      if series.startswith("tapstack_guest_request_errors")), 1)
+
+
+@test
+def a_pools_fragmentation_and_its_jobs_show_in_the_metrics(host):
+    disk = SlowDisk(host)
+    AgedPool(host)
+    port, _ = start_agent(host)
+    wait_until(lambda: 0.5 < samples(port)['tapstack_pool_fragmentation{pool="main"}'] < 1,
+               "the fragmentation")
+    command = disk.begin_slowly("defrag")
+    job = 'tapstack_pool_job_{}_bytes{{pool="main",kind="defrag"}}'.format
+    wait_until(lambda: samples(port)[job("total")], "the job to know its size")
+    found = samples(port)
+    assert found[job("done")] < found[job("total")]
+    subprocess.run(["promtool", "check", "metrics"], input=fetch(port, "/metrics").encode(),
+                   check=True)
+    disk.speed_up()
+    assert_equal(command.wait(PATIENCE), 0)
+    found, pool = samples(port), host.pool()
+    assert job("done") not in found
+    assert_equal(found['tapstack_pool_moved_bytes_total{pool="main"}'], pool["moved_bytes"])
+    assert_equal(found['tapstack_pool_device_bytes{pool="main"}'], pool["device_bytes"])
 
 
 @test

@@ -1,7 +1,6 @@
 #!/usr/bin/python3
 """A pool whose device is lost waits for it, and recovers by itself."""
 
-import os
 import random
 import shutil
 import signal
@@ -12,7 +11,8 @@ import nbd
 from harness import (KIB, MIB, PATIENCE, assert_equal, main, nbd_errno, random_bytes, test,
                      wait_until)
 from minors import finish, start_write
-from outages import Server, assert_serves, await_state, configure, hang, start_pools
+from outages import (Server, assert_serves, await_state, configure, hang, mount_fuse,
+                     start_pools)
 
 
 def start_read(handle, length, offset):
@@ -193,8 +193,14 @@ def a_local_disk_that_fails_only_some_reads_is_not_taken_for_lost(host):
     start_pools(host, main=disk)
     for piece in range(2):
         host.connect("main/vm").pwrite(random_bytes(16 * MIB, piece), piece * 16 * MIB)
-    host.restart()
-    os.truncate(disk, 32 * MIB)
+    host.stop()
+    half_readable, _ = mount_fuse(
+        host, "eval", f"get_size=echo {64 * MIB}", "flush=true",
+        f"pread=[ $(($3 + $4)) -le {32 * MIB} ] && "
+        f"dd if={disk} bs=1M skip=$4 count=$3 iflag=skip_bytes,count_bytes status=none",
+        f"pwrite=dd of={disk} bs=1M seek=$4 oflag=seek_bytes conv=notrunc status=none")
+    configure(host, main=half_readable)
+    host.start()
     handle = host.connect("main/vm")
     errors = {nbd_errno(handle.pread, MIB, offset * MIB) for offset in range(32)}
     assert_equal(errors, {None, "EIO"})

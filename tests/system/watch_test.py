@@ -102,7 +102,7 @@ def top_fits_80_columns_scrolls_and_outlasts_a_restart(host):
     flood(host, "guest07")
     terminal = Terminal(host, 80, 24)
     screen = terminal.await_text(
-        r"\A[^\n]*\nmain +ok +[\d.]+ MiB +[\d.]+% +25\.0x +ok +\S+ +0 B\n\n"
+        r"\A[^\n]*\nmain +ok +[\d.]+ MiB +[\d.]+% +25\.0x +\d+% +ok +\S+ +0 B\n\n"
         r"GUEST[^\n]*LIMITED\nguest07 [^\n]* 100\.0% +100\.0% +0\.0%\n"
         r".*^Guests 1-19 of 25\. Arrows scroll, q quits\.\n\Z").splitlines()
     assert_equal([len(screen[line]) for line in (0, 1, 3, 4)], [80] * 4)
@@ -212,6 +212,9 @@ def bash_completes_commands_options_and_volumes_without_running_their_names(host
     assert_equal(complete("pool", "a"), ["accept-loss"])
     assert_equal(complete("pool", "check", "--"), ["--config", "--repair", "--erase-unreadable"])
     assert_equal(complete("pool", "scrub", ""), ["main"])
+    assert_equal(complete("pool", "s"), ["scrub", "shrink"])
+    assert_equal(complete("pool", "shrink", ""), ["main"])
+    assert_equal(complete("pool", "defrag", "--"), ["--cancel", "--json"])
     assert_equal(complete("volume", "delete", "main/"), [r"main/\`\>ran\`", "main/vm"])
     assert not (host.folder / "ran").exists()
 

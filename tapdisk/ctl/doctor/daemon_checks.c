@@ -5,6 +5,9 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+/* Long reads then take twice as long as they need. The alert PoolFragmented has this mark too. */
+#define HIGH_FRAGMENTATION 0.5
+
 static void check_pool_state(struct findings *findings, const json_object *pool)
 {
     static const struct {
@@ -33,6 +36,11 @@ static void check_pool_state(struct findings *findings, const json_object *pool)
         findings_add(findings, "pools", VERDICT_WARNING,
                      "replace the SSD, and run \"tap-ctl cache attach\"",
                      "pool %s runs without its cache, which has failed", name);
+    double fragmentation = json_get_fraction(pool, "fragmentation");
+    if (fragmentation > HIGH_FRAGMENTATION)
+        findings_add(findings, "pools", VERDICT_WARNING, "run \"tap-ctl pool defrag\"",
+                     "pool %s is fragmented, which takes %.0f%% of the time of a long read", name,
+                     100 * fragmentation);
     uint64_t damaged = json_get_count(pool, "damaged_blocks");
     if (damaged > 0)
         findings_add(findings, "pools", VERDICT_FAILURE,
