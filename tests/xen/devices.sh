@@ -2,6 +2,7 @@
 # For the parts that make devices in dom0, which has no udev, and give them to the guest `pv`.
 
 export DM_DISABLE_UDEV=1 MDADM_NO_UDEV=1
+LVM_SETTINGS='activation { monitoring = 0 } backup { backup = 0 archive = 0 }'
 modprobe dm-mod
 
 # Prints a new loop device.
@@ -20,6 +21,11 @@ remove_loops() { # NAME...
         losetup --detach "$(losetup --noheadings --output NAME --associated "/tmp/$loop.disk")"
         rm "/tmp/$loop.disk"
     done
+}
+
+# On the device in $physical_volume alone.
+run_lvm() { # COMMAND ARGUMENT...
+    quietly lvm "$@" --devices "${physical_volume:?}" --config "$LVM_SETTINGS"
 }
 
 give_to_pv() { # VDEV TARGET

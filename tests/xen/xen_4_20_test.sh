@@ -1,5 +1,5 @@
 #!/bin/sh
 usual='restarts lifecycle migration block-tap handshake booting'
 exec "$(dirname "$0")/host" trixie \
-    "files $usual errors sectors vhd weights luks-raid lvm reclaim late-disks outages hotplug patches" \
+    "files $usual errors sectors vhd weights luks-raid lvm moving reclaim late-disks outages hotplug patches" \
     "$usual"

@@ -50,11 +50,6 @@ a_thin_device_gets_a_deep_queue() {
 }
 check a_thin_device_gets_a_deep_queue
 
-run_lvm() { # COMMAND ARGUMENT...
-    quietly lvm "$@" --devices "$physical_volume" \
-        --config 'activation { monitoring = 0 } backup { backup = 0 archive = 0 }'
-}
-
 a_running_guest_sees_lvextend_and_keeps_its_data() {
     physical_volume=$(new_loop lvm 64M)
     run_lvm vgcreate guests "$physical_volume"
