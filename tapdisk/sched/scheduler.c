@@ -447,6 +447,13 @@ void scheduler_note_stall(struct scheduler *scheduler, bool has_stalled)
     look_again(scheduler);
 }
 
+void scheduler_note_urgency(struct scheduler *scheduler, bool is_urgent)
+{
+    advance_time(scheduler);
+    turn_order_note_urgency(&scheduler->order, is_urgent, scheduler->now);
+    look_again(scheduler);
+}
+
 void scheduler_begin_round(struct scheduler *scheduler, const char *storage,
                            const struct service_quotas *grants)
 {

@@ -60,6 +60,10 @@ void scheduler_remove_backlog(struct scheduler *scheduler, uint64_t bytes);
 /* While any pool here has stalled, its backlog holds back no other. Calls come in pairs. */
 void scheduler_note_stall(struct scheduler *scheduler, bool has_stalled);
 
+/* While guests wait for a pool's background work, that gets half the device. Calls come in pairs.
+ */
+void scheduler_note_urgency(struct scheduler *scheduler, bool is_urgent);
+
 /* Holds each service to its grant on `storage`, or to none, and counts its usage anew. */
 void scheduler_begin_round(struct scheduler *scheduler, const char *storage,
                            const struct service_quotas *grants);

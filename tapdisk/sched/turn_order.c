@@ -191,7 +191,8 @@ static void renew_claim(struct turn_order *order, struct flow *flow, const struc
         flow->generation = guest->generation;
         order->mots.settings = flow->claim.mots;
     } else {
-        flow->claim = (struct claim){.weight = 1, .service_share = BACKGROUND_SHARE};
+        flow->claim = (struct claim){
+            .weight = 1, .service_share = order->urgent_pools ? WHOLE_SHARE : BACKGROUND_SHARE};
     }
     struct flow_group *group = find_group(order, flow->claim.service, now);
     reweigh(&order->services, &group->by_share, flow->claim.service_share);
@@ -217,6 +218,12 @@ static void follow_policy(struct turn_order *order, struct flow *flow, const str
         if (other && other != flow && !list_is_empty(&other->turns))
             renew_claim(order, other, other->guest, now);
     }
+}
+
+void turn_order_note_urgency(struct turn_order *order, bool is_urgent, uint64_t now)
+{
+    order->urgent_pools += is_urgent ? 1 : -1U;
+    renew_claim(order, find_flow(order, NULL), NULL, now);
 }
 
 void turn_order_add(struct turn_order *order, struct turn *turn, uint64_t now)

@@ -44,6 +44,7 @@ struct flow {
 struct turn_order {
     char **pools;
     size_t pool_count;
+    unsigned urgent_pools;
     struct flow **flows; /* by guest id; 0 is background work */
     size_t flow_count;
     struct flow_group **groups; /* 0 is background work */
@@ -64,6 +65,7 @@ void turn_order_init(struct turn_order *order);
 void turn_order_destroy(struct turn_order *order);
 void turn_order_add_pool(struct turn_order *order, const char *pool);
 
+void turn_order_note_urgency(struct turn_order *order, bool is_urgent, uint64_t now);
 void turn_order_add(struct turn_order *order, struct turn *turn, uint64_t now);
 
 /* Returns NULL if no turn may go. Sets the turn's `seeks`. */

@@ -165,7 +165,7 @@ void mover_shrink(struct mover *mover, uint64_t device_bytes, struct pool_call *
     struct admin_requests *requests = &mover->requests;
     uint64_t segments = layout_segments_within(&backing->layout, device_bytes);
     bool is_small_enough = segments >= backing->record.segment_count;
-    bool is_new = segments != requests->shrinks_to && !is_small_enough;
+    bool is_new = (!requests->shrinks_to || segments != requests->shrinks_to) && !is_small_enough;
     call->result = 0;
     if (backing_has_failed(backing))
         call->result = backing_refuse(backing, &call->error);

@@ -12,6 +12,8 @@
 /* So many may be copied into holes, to make a start in a pool that has no empty segment. */
 #define STARTING_BLOCKS (32 * (uint64_t)SEGMENT_BLOCKS)
 
+#define SAMPLED_SEGMENTS 32
+
 /* Two walks read each page of the maps, and a checkpoint writes it twice. */
 #define TRANSFERS_PER_PAGE 4
 
@@ -55,13 +57,37 @@ uint64_t cleaning_spare(const struct zones *zones, uint32_t most_moves)
     return empty_blocks(zones) - min_u64(empty_blocks(zones), floor_blocks(zones, most_moves));
 }
 
+/* From a sample of the victims' counts. If none is in memory, the holes are taken to be short. */
+static double blocks_per_hole(const struct victims *victims)
+{
+    const struct work *work = victims->zones->work;
+    uint64_t blocks = 0;
+    uint64_t holes = 0;
+    for (size_t i = 0; i < victims->count; i += divide_up(victims->count, SAMPLED_SEGMENTS)) {
+        uint64_t segment = (uint64_t)victims->list[i].zone << victims->zones->shift;
+        const struct page *counts =
+            pager_peek(work->txn, count_page_address(&work->backing->layout, segment));
+        uint64_t free_blocks = 0;
+        for (size_t j = 0, was_free = false; counts && j < SEGMENT_BLOCKS; j++) {
+            bool is_free = word_use(counts->payload.words[j]) == USE_FREE;
+            free_blocks += is_free;
+            holes += is_free && !was_free;
+            was_free = is_free;
+        }
+        /* A victim zone may begin with an empty segment, which says nothing of its holes. */
+        holes -= free_blocks == SEGMENT_BLOCKS;
+        blocks += free_blocks % SEGMENT_BLOCKS;
+    }
+    return holes ? (double)blocks / (double)holes : 1;
+}
+
 /* Whether it costs less than half of what filling the holes one by one would. */
 static bool pays(const struct victims *victims, uint64_t gain)
 {
     const struct work *work = victims->zones->work;
     uint64_t transfers = victims->segments * SEGMENT_BLOCKS + victims->blocks +
                          TRANSFERS_PER_PAGE * txn_root(work->txn)->page_blocks;
-    return 2 * transfers < gain * work->seek_blocks;
+    return 2 * (double)transfers * blocks_per_hole(victims) < (double)(gain * work->seek_blocks);
 }
 
 bool cleaning_plan(struct victims *victims, struct zones *zones, uint32_t most_moves,

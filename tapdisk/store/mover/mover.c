@@ -9,6 +9,8 @@
 #include <string.h>
 
 #define MEMORY_SHARE 8
+#define TURN_TIME (40 * MILLISECOND)
+#define TURN_STEPS 64
 #define LOOK_INTERVAL (10 * SECOND)
 #define PAUSE_AFTER_FAILURE (600 * SECOND)
 
@@ -28,17 +30,31 @@ static uint64_t present_limit(const struct mover *mover)
                       mover->state == MOVER_MOVING ? round_progress(&mover->round) : 1);
 }
 
+static bool keeps_guests_waiting(const struct mover *mover)
+{
+    return mover->is_stopped || mover->is_pressed ||
+           space_allocated_blocks(mover->work.space) + LEAD_BLOCKS >= present_limit(mover);
+}
+
+/* What the admin has asked for is held only to the scheduler's share, or it might never end. */
 static bool is_urgent(const struct background_job *job)
 {
     const struct mover *mover = mover_of(job);
-    return mover->is_stopped || mover->is_pressed ||
-           space_allocated_blocks(mover->work.space) + LEAD_BLOCKS >= present_limit(mover);
+    return keeps_guests_waiting(mover) || mover->requests.defrags || mover->requests.shrinks_to;
+}
+
+static void set_urgency(struct mover *mover, bool is_urgent)
+{
+    if (is_urgent != mover->has_urgent_share)
+        scheduler_note_urgency(mover->work.backing->device.scheduler, is_urgent);
+    mover->has_urgent_share = is_urgent;
 }
 
 static void pace_guests(struct mover *mover)
 {
     uint64_t limit = present_limit(mover);
     space_set_limit(mover->work.space, limit);
+    set_urgency(mover, keeps_guests_waiting(mover));
     if (limit != NO_ALLOCATION_LIMIT)
         space_set_alarm(mover->work.space, limit - min_u64(limit, LEAD_BLOCKS));
 }
@@ -74,10 +90,16 @@ static void show_progress(struct mover *mover)
     }
 }
 
-static uint64_t activity(const struct mover *mover)
+static uint64_t used_blocks(const struct mover *mover)
 {
     const struct root_page *root = txn_root(mover->work.txn);
-    return 2 * space_allocated_blocks(mover->work.space) - root->data_blocks - root->page_blocks;
+    return root->data_blocks + root->page_blocks;
+}
+
+/* It grows with each block that is allocated or freed. */
+static uint64_t activity(const struct mover *mover)
+{
+    return 2 * space_allocated_blocks(mover->work.space) - used_blocks(mover);
 }
 
 /* The first write after a quiet spell starts the timer, so an idle pool has none running. */
@@ -90,7 +112,7 @@ static void keep_watch(struct mover *mover, bool has_changed)
     space_set_alarm(work->space, timer_is_running(&mover->look)
                                      ? mover->counts_at
                                      : space_allocated_blocks(work->space) + 1);
-    mover->looked_at_blocks = activity(mover);
+    mover->looked_at_activity = activity(mover);
 }
 
 static void drop_work(struct mover *mover)
@@ -106,6 +128,7 @@ static void drop_work(struct mover *mover)
     mover->is_cleaning = mover->is_pressed = false;
     mover->state = MOVER_RESTING;
     space_set_limit(mover->work.space, NO_ALLOCATION_LIMIT);
+    set_urgency(mover, false);
     job_end(&mover->work.job);
 }
 
@@ -117,6 +140,7 @@ static void rest(struct mover *mover)
         empty_blocks(zones) - min_u64(empty_blocks(zones), cleaning_threshold(zones));
     mover->counts_at = space_allocated_blocks(mover->work.space) +
                        max_u64(max_u64(surplus, SEGMENT_BLOCKS), zones->free_blocks / 64);
+    mover->counted_blocks = used_blocks(mover);
     drop_work(mover);
     keep_watch(mover, false);
 }
@@ -207,7 +231,12 @@ static void take_step_result(struct work *work, int result)
     }
     pace_guests(mover);
     show_progress(mover);
-    job_rest(&work->job, 0);
+    /* Most steps are too short to be worth a rest of their own. */
+    if (loop_now(mover->jobs->loop) - mover->turn_began < TURN_TIME &&
+        ++mover->turn_steps < TURN_STEPS)
+        timer_start(mover->jobs->loop, &mover->next_step, 0);
+    else
+        job_rest(&work->job, 0);
 }
 
 static void finish_probing(struct task *task)
@@ -226,9 +255,9 @@ static void probe(struct work *work)
                       &work->task);
 }
 
-static void resume(struct background_job *job)
+static void step(struct timer *timer)
 {
-    struct mover *mover = mover_of(job);
+    struct mover *mover = CONTAINER_OF(timer, struct mover, next_step);
     bool is_unwanted = !mover_round_is_wanted(mover);
     if (mover->state == MOVER_MOVING && (mover->is_stopped || is_unwanted))
         round_cut_short(&mover->round);
@@ -247,6 +276,14 @@ static void resume(struct background_job *job)
         round_step(&mover->round);
     else
         shrink_step(&mover->shrink, &mover->work);
+}
+
+static void resume(struct background_job *job)
+{
+    struct mover *mover = mover_of(job);
+    mover->turn_began = loop_now(mover->jobs->loop);
+    mover->turn_steps = 0;
+    step(&mover->next_step);
 }
 
 static void wake(struct mover *mover)
@@ -273,7 +310,7 @@ static void wake(struct mover *mover)
 }
 
 /* Also puts the next census off for as long as none can be needed. */
-static bool census_is_due(struct mover *mover, bool has_freed)
+static bool census_is_due(struct mover *mover)
 {
     struct work *work = &mover->work;
     uint64_t allocated = space_allocated_blocks(work->space);
@@ -285,21 +322,22 @@ static bool census_is_due(struct mover *mover, bool has_freed)
     else if (surplus > 0)
         mover->counts_at = allocated + surplus;
     else
-        return allocated >= mover->counts_at || has_freed;
+        return allocated >= mover->counts_at ||
+               used_blocks(mover) + SEGMENT_BLOCKS < mover->counted_blocks;
     return false;
 }
 
 static void consider_waking(struct mover *mover, bool is_looking)
 {
     struct work *work = &mover->work;
-    bool has_changed = activity(mover) != mover->looked_at_blocks;
+    bool has_changed = activity(mover) != mover->looked_at_activity;
     if (mover->is_stopped || backing_has_failed(work->backing))
         return;
     if (loop_now(mover->jobs->loop) < mover->failed_until) {
         mover->counts_at = NO_ALLOCATION_LIMIT;
         keep_watch(mover, true);
     } else if (mover->round.phase != ROUND_NONE || mover->requests.defrags ||
-               mover->requests.shrinks_to || census_is_due(mover, is_looking && has_changed) ||
+               mover->requests.shrinks_to || census_is_due(mover) ||
                (is_looking && mover_campaign_is_due(mover))) {
         wake(mover);
     } else if (is_looking || !timer_is_running(&mover->look)) {
@@ -322,8 +360,10 @@ static void attend(struct task *task)
     struct mover *mover = CONTAINER_OF(task, struct mover, attention);
     if (mover->state == MOVER_RESTING)
         consider_waking(mover, false);
-    else if (is_urgent(&mover->work.job))
+    else if (is_urgent(&mover->work.job)) {
+        set_urgency(mover, keeps_guests_waiting(mover));
         job_hurry(&mover->work.job);
+    }
 }
 
 void mover_attend(struct mover *mover)
@@ -378,6 +418,7 @@ struct mover *mover_new(struct jobs *jobs, struct dedup *dedup,
     mover->wanted_memory = settings->memory / MEMORY_SHARE;
     mover->attention.run = attend;
     mover->look.fire = look;
+    mover->next_step.fire = step;
     admin_requests_init(mover);
     space_set_mover(jobs->space, &mover->hooks);
     return mover;
@@ -419,6 +460,7 @@ void mover_start(struct mover *mover)
     if (mover->requests.shrinks_to)
         space_set_end(mover->work.space, mover->requests.shrinks_to);
     mover->counts_at = space_allocated_blocks(mover->work.space) + SEGMENT_BLOCKS;
+    mover->counted_blocks = used_blocks(mover);
     if (mover->state == MOVER_RESTING)
         consider_waking(mover, false);
 }

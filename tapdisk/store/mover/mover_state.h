@@ -54,7 +54,11 @@ struct mover {
     enum mover_state state;
     bool is_stopped;
     bool is_pressed; /* guests need the room that it is holding, or have used up what it had left */
+    bool has_urgent_share; /* of the disk */
     struct task attention;
+    struct timer next_step;
+    uint64_t turn_began;
+    unsigned turn_steps;
 
     uint64_t wanted_memory;
     uint64_t lent_memory;
@@ -74,8 +78,9 @@ struct mover {
 
     /* While it rests. */
     struct timer look;
-    uint64_t looked_at_blocks; /* allocated, plus in use */
-    uint64_t counts_at;        /* as space_allocated_blocks() counts */
+    uint64_t looked_at_activity;
+    uint64_t counted_blocks; /* in use at the last census */
+    uint64_t counts_at;      /* as space_allocated_blocks() counts */
     uint64_t campaigns_at;
     bool campaigns_when_idle;
     uint64_t failed_until;

@@ -1,3 +1,4 @@
+#include "tests/support/timed_pool.h"
 #include "tests/unit/tapdisk/store/mover/mover_unit.h"
 
 TEST(a_defrag_makes_a_scattered_volume_read_like_a_new_one)
@@ -143,6 +144,43 @@ TEST(random_writes_stay_a_log_when_no_untouched_segment_is_left)
     assert_true(rates[DEFRAG_AUTO] > 5 * rates[DEFRAG_OFF]);
 }
 
+static struct client random_client(struct pool_rig *rig, const char *guest, enum request_kind kind,
+                                   uint64_t request_bytes)
+{
+    return (struct client){.stage = pool_rig_volume(rig, "a"),
+                           .guest = guests_get(rig->guests, guest),
+                           .kind = kind,
+                           .pattern = CLIENT_RANDOM,
+                           .request_bytes = request_bytes,
+                           .span_bytes = 220 * MIB,
+                           .random.state = random_next(&rig->random),
+                           .never_flushes = true};
+}
+
+TEST(busy_readers_do_not_starve_a_writer_who_waits_for_cleaning)
+{
+    struct pool_rig *rig = disk_pool(320 * MIB, DEFRAG_AUTO);
+    assert_ok(pool_rig_create(rig, "a", GIB));
+    assert_ok(write_to(rig, "a", 0, 220 * MIB_BLOCKS, 1));
+    struct client writer = random_client(rig, "writer", REQUEST_WRITE, 256 * KIB);
+    clients_run(&writer, 1, 600);
+    double alone = clients_run(&writer, 1, 300);
+    struct client readers[4];
+    for (size_t i = 0; i < ARRAY_SIZE(readers); i++) {
+        readers[i] = random_client(rig, "reader", REQUEST_READ, 256 * KIB);
+        client_start(&readers[i], UINT64_MAX, 0);
+    }
+    uint64_t moved = moved_blocks(rig);
+    assert_in_range((uint64_t)(100 * clients_run(&writer, 1, 300) / alone), 25, 100);
+    assert_true(moved_blocks(rig) > moved);
+    for (size_t i = 0; i < ARRAY_SIZE(readers); i++) {
+        client_stop(&readers[i]);
+        client_detach(&readers[i]);
+    }
+    client_detach(&writer);
+    check_and_free(rig);
+}
+
 TEST(guests_write_and_take_snapshots_during_a_defrag)
 {
     struct pool_rig *rig = disk_pool(192 * MIB, DEFRAG_OFF);
@@ -269,6 +307,7 @@ int main(void)
         cmocka_unit_test(a_pool_that_is_95_percent_full_and_has_no_empty_segment_is_put_in_order),
         cmocka_unit_test(a_full_pool_says_that_it_cannot_be_defragmented),
         cmocka_unit_test(random_writes_stay_a_log_when_no_untouched_segment_is_left),
+        cmocka_unit_test(busy_readers_do_not_starve_a_writer_who_waits_for_cleaning),
         cmocka_unit_test(guests_write_and_take_snapshots_during_a_defrag),
         cmocka_unit_test(a_defrag_goes_on_after_a_restart_unless_it_was_stopped),
         cmocka_unit_test(a_damaged_block_stays_where_it_is_and_is_reported),

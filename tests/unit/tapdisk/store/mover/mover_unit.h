@@ -29,8 +29,10 @@ static inline void assert_intact(struct pool_rig *rig, struct aged_volume *volum
     aged_volume_free(volume);
 }
 
+/* The first read fetches the map, whose few seeks would weigh too much in so small a volume. */
 static inline bool reads_like_new(struct pool_rig *rig, const struct aged_volume *volume)
 {
+    assert_ok(aged_volume_read(rig, volume));
     return aged_volume_read_rate(rig, volume) > 0.75 * (double)disk_timing.bytes_per_second;
 }
 

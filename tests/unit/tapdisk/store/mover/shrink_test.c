@@ -84,6 +84,7 @@ TEST(a_size_that_is_too_small_is_refused_with_the_size_that_would_do)
 {
     struct pool_rig *rig = pool_with_full_front();
     uint64_t capacity = pool_rig_status(rig).capacity_bytes;
+    assert_int_equal(pool_rig_shrink(rig, MIB), -ENOSPC);
     assert_int_equal(pool_rig_shrink(rig, 64 * MIB), -ENOSPC);
     assert_int_equal(pool_rig_status(rig).capacity_bytes, capacity);
     const char *advice = strstr(rig->error.message, "needs ");
