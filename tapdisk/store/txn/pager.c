@@ -11,6 +11,9 @@
 #define MIN_PAGES 48
 #define MAX_LOADS 256
 
+/* One update of a deep map needs these at once, beside the few that a small checkpoint holds. */
+#define WORKING_PAGES 32
+
 /* Each page has up to two buckets, and the deltas' table takes up to eight for it. */
 #define BUCKET_BYTES_PER_PAGE (10 * sizeof(void *))
 
@@ -346,7 +349,8 @@ static void evict(void *context, struct page *page)
 static uint64_t page_room(const struct pager *pager)
 {
     uint64_t own = pager->capacity - pager->lent;
-    return max_u64(own - min_u64(own, pager->delta_room), pager->bulky_count + own * 3 / 8);
+    return max_u64(own - min_u64(own, pager->delta_room),
+                   pager->bulky_count + max_u64(own * 3 / 8, WORKING_PAGES));
 }
 
 /* Pages and deltas lie in different memory, so the one must give back what the other takes. */
