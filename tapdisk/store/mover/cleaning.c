@@ -99,8 +99,10 @@ bool cleaning_plan(struct victims *victims, struct zones *zones, uint32_t most_m
     uint64_t starting = min_u64(STARTING_BLOCKS, zones->free_blocks / 8);
     uint64_t blocks = room >= starting / 2 ? room * COPIES_PERCENT_OF_FLOOR / 100 : starting;
     uint64_t lack = cleaning_target(zones) - min_u64(cleaning_target(zones), empty);
+    /* The victims' holes are withheld, and the copies and the guests may need the others. */
+    uint64_t wanted_gain = min_u64(max_u64(lack, floor) + SEGMENT_BLOCKS, zones->free_blocks / 2);
     victims_choose_emptiest(victims, zones, clamp_u64(blocks, 2 * SEGMENT_BLOCKS, most_moves),
-                            max_u64(lack, floor) + SEGMENT_BLOCKS);
+                            wanted_gain);
 
     uint64_t emptied = victims->segments * SEGMENT_BLOCKS;
     uint64_t gain = emptied - victims->blocks;

@@ -64,8 +64,9 @@ static int place_slice(void *part)
     struct copier *copier = part;
     while (copier->next < copier->count) {
         struct block_run run;
-        int result = allocator_next_run(copier->work->space, copier->purpose,
-                                        copier->count - copier->next, &run);
+        int result = copier->is_cut_short ? -ECANCELED
+                                          : allocator_next_run(copier->work->space, copier->purpose,
+                                                               copier->count - copier->next, &run);
         if (result == OP_BLOCKED)
             return result;
         if (result) {

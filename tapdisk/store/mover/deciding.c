@@ -9,6 +9,9 @@
 #define LEAST_MOVES (2 * (uint64_t)SEGMENT_BLOCKS)
 #define LEAST_SLICE_BLOCKS 32
 
+/* With less, a round would withhold most of what guests have left. */
+#define LEAST_FREE_BLOCKS (4 * (uint64_t)SEGMENT_BLOCKS)
+
 /* The rest is for the round's log, and for guests. */
 #define ORDERED_PERCENT_OF_EMPTY 75
 
@@ -31,9 +34,19 @@ static void borrow_memory(struct mover *mover)
     mover->work.slice_blocks = (uint32_t)max_u64(half / BLOCK_BYTES, LEAST_SLICE_BLOCKS);
 }
 
+static bool works_unasked(const struct mover *mover)
+{
+    return mover->mode == DEFRAG_AUTO && space_available(mover->work.space) >= LEAST_FREE_BLOCKS;
+}
+
+static bool cleans_unasked(const struct mover *mover)
+{
+    return works_unasked(mover) && mover->work.seek_blocks >= CLEANED_SEEK_BLOCKS;
+}
+
 bool mover_campaign_is_due(const struct mover *mover)
 {
-    if (mover->mode == DEFRAG_OFF)
+    if (!works_unasked(mover))
         return !work_record(&mover->work)->disorder.is_known;
     return disorder_needs_survey(&mover->work) &&
            (loop_now(mover->jobs->loop) >= mover->campaigns_at ||
@@ -81,9 +94,9 @@ static void review_campaign(struct mover *mover)
         return;
     borrow_memory(mover);
     campaign_begin(campaign, &mover->zones,
-                   mover->requests.defrags      ? CAMPAIGN_ASKED
-                   : mover->mode == DEFRAG_AUTO ? CAMPAIGN_UNASKED
-                                                : CAMPAIGN_TO_MEASURE);
+                   mover->requests.defrags ? CAMPAIGN_ASKED
+                   : works_unasked(mover)  ? CAMPAIGN_UNASKED
+                                           : CAMPAIGN_TO_MEASURE);
 }
 
 /* Guests may go down to the floor before the mover has to turn to cleaning. */
@@ -92,7 +105,7 @@ static void watch_guests(struct mover *mover, uint64_t taken_blocks)
     uint64_t spare = cleaning_spare(&mover->zones, mover->most_moves);
     uint64_t left =
         empty_blocks(&mover->zones) - min_u64(empty_blocks(&mover->zones), taken_blocks);
-    bool cleans = mover->mode == DEFRAG_AUTO && mover->work.seek_blocks >= CLEANED_SEEK_BLOCKS;
+    bool cleans = cleans_unasked(mover);
     space_set_alarm(mover->work.space,
                     cleans ? space_allocated_blocks(mover->work.space) +
                                  max_u64(min_u64(spare, left * 3 / 4), SEGMENT_BLOCKS)
@@ -104,8 +117,7 @@ static bool begin_cleaning(struct mover *mover, bool is_needed)
     struct zones *zones = &mover->zones;
     uint64_t empty = empty_blocks(zones);
     bool is_low = empty < (mover->is_cleaning ? cleaning_target(zones) : cleaning_threshold(zones));
-    bool is_automatic =
-        mover->mode == DEFRAG_AUTO && mover->work.seek_blocks >= CLEANED_SEEK_BLOCKS;
+    bool is_automatic = cleans_unasked(mover);
     bool was_fruitless = mover->is_cleaning &&
                          space_allocated_blocks(mover->work.space) + empty <= mover->cleaned_empty;
     mover->is_cleaning = false;

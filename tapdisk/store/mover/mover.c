@@ -386,6 +386,9 @@ static void note_alarm(struct space_mover *hooks)
 static void note_starvation(struct space_mover *hooks)
 {
     struct mover *mover = CONTAINER_OF(hooks, struct mover, hooks);
+    /* The round may itself be waiting for room. */
+    if (!mover->round.is_cut_short)
+        op_wake_blocked(mover->work.txn);
     mover->is_pressed = true;
     round_cut_short(&mover->round);
     mover_attend(mover);

@@ -58,7 +58,7 @@ bool round_may_stop(const struct round *round)
 static int place_log(void *part)
 {
     struct round *round = part;
-    return move_log_place(&round->log, round->work);
+    return round->is_cut_short ? 0 : move_log_place(&round->log, round->work);
 }
 
 static int record_log(void *part)
@@ -142,7 +142,6 @@ static void begin_copying(struct round *round)
     ends[count - 1] = UINT64_MAX;
     copier_begin(&round->copier, round->work,
                  round->victims ? ALLOCATE_MOVED_DATA : ALLOCATE_ORDERED_DATA, ends, count);
-    round->copier.is_cut_short = round->is_cut_short;
 }
 
 static void leave_phase(struct round *round)
@@ -150,7 +149,7 @@ static void leave_phase(struct round *round)
     struct work *work = round->work;
     const struct ranges *ranges = round->ranges;
     round->phase++;
-    if (round->phase == ROUND_SETTLING && (round->is_cut_short || work->moves.count == 0)) {
+    if (round->phase <= ROUND_COPYING && (round->is_cut_short || work->moves.count == 0)) {
         round->is_whole = !round->is_cut_short;
         round->phase = ROUND_FORGETTING;
     } else if (round->phase == ROUND_COPYING) {
