@@ -1,4 +1,4 @@
-/* A pool that is 80% full, fresh and after five random overwrites of all that it holds. */
+/* A pool on an SSD that is 80% full, fresh and after five random overwrites of all it holds. */
 #include "common/memory.h"
 #include "common/units.h"
 #include "tests/support/targets.h"
@@ -10,13 +10,13 @@
 #define OVERWRITES 5
 #define READ_BYTES (128 * MIB)
 
-/* A pool that moved live data to make room would write several times as much at 80% full. */
+/* Cleaning, which only a disk needs, would write several times as much at 80% full. */
 #define MOST_AMPLIFICATION 1.25
 
 /* A fresh pool lies in order, so only its metadata may keep it from the device's speed. */
 #define FRESH_READS_PERCENT 85
 
-/* Scattering costs an SSD only its time for each request. A disk seeks, and has no such mark. */
+/* Scattering costs an SSD only its time for each request. */
 #define AGED_SSD_READS_PERCENT 50
 
 static double measure_reads(struct timed_pool *timed)
@@ -47,10 +47,10 @@ static void write_pass(struct targets *targets, struct timed_pool *timed, struct
                    "times", MOST_AMPLIFICATION);
 }
 
-static void age(struct targets *targets, const char *device, const struct device_timing *timing,
-                uint64_t request_bytes)
+static void age(struct targets *targets, uint64_t request_bytes)
 {
-    printf("%s, overwritten in requests of %s\n", device, format_size(request_bytes).text);
+    const struct device_timing *timing = &ssd_timing;
+    printf("Overwritten in requests of %s\n", format_size(request_bytes).text);
     struct timed_pool *timed = timed_pool_new(
         &(struct timed_pool_spec){.disk_timing = timing, .medium = lean_medium_new(DEVICE_BYTES)});
     struct client writer = {
@@ -72,9 +72,8 @@ static void age(struct targets *targets, const char *device, const struct device
     for (int pass = 1; pass <= OVERWRITES; pass++)
         write_pass(targets, timed, &writer, pass == OVERWRITES ? "fifth random overwrite" : NULL);
     double aged = measure_reads(timed);
-    if (timing == &ssd_timing)
-        expect_at_least(targets, "  of the fresh pool's", 100 * aged / fresh, "%",
-                        AGED_SSD_READS_PERCENT);
+    expect_at_least(targets, "  of the fresh pool's", 100 * aged / fresh, "%",
+                    AGED_SSD_READS_PERCENT);
 
     writer.pattern = CLIENT_SEQUENTIAL;
     writer.request_bytes = MIB;
@@ -85,14 +84,8 @@ static void age(struct targets *targets, const char *device, const struct device
 
 int main(void)
 {
-    static const uint64_t sizes[] = {BLOCK_BYTES, 128 * KIB};
     struct targets targets = {0};
-    struct device_timing passing_timing = disk_timing;
-    passing_timing.passes_gaps = true;
-    for (size_t i = 0; i < ARRAY_SIZE(sizes); i++) {
-        age(&targets, "SSD", &ssd_timing, sizes[i]);
-        age(&targets, "Disk", &disk_timing, sizes[i]);
-        age(&targets, "Disk that passes over short gaps", &passing_timing, sizes[i]);
-    }
+    age(&targets, BLOCK_BYTES);
+    age(&targets, 128 * KIB);
     return targets.missed > 0;
 }

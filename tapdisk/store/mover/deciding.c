@@ -48,9 +48,13 @@ bool mover_campaign_is_due(const struct mover *mover)
 {
     if (!works_unasked(mover))
         return !work_record(&mover->work)->disorder.is_known;
-    return disorder_needs_survey(&mover->work) &&
-           (loop_now(mover->jobs->loop) >= mover->campaigns_at ||
-            (mover->campaigns_when_idle && interference_is_idle(mover->jobs->interference)));
+    bool is_idle = interference_is_idle(mover->jobs->interference);
+    bool has_rested = loop_now(mover->jobs->loop) >= mover->campaigns_at ||
+                      (mover->campaigns_when_idle && is_idle);
+    /* On flash, order is not worth the wear while guests may be undoing it. */
+    return disorder_needs_survey(&mover->work) && has_rested &&
+           (is_idle || work_seek_blocks(&mover->work) >= MECHANICAL_SEEK_BLOCKS ||
+            !work_record(&mover->work)->disorder.is_known);
 }
 
 void mover_finish_campaign(struct mover *mover)

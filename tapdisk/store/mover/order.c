@@ -11,11 +11,6 @@
 #define TOLERATED_PERCENT_FOR_LEAVES 3
 #define TOLERATED_LEAF_SEEKS 4
 
-/* A device whose seeks cost less is flash, which a rewrite wears. */
-#define MECHANICAL_SEEK_BLOCKS 32
-
-#define COUNTS_AHEAD 16
-
 struct judge *judge_new(struct work *work)
 {
     struct judge *judge = NEW(struct judge);
@@ -73,13 +68,8 @@ static int is_shared(struct judge *judge, const struct walk_place *place, uint64
         return 0;
     struct block_ref block;
     int result = space_get(work->space, address, &block);
-    const struct layout *layout = &work->backing->layout;
-    uint64_t end = min_u64(round_up(judge->memo.segment + 1, layout->group_segments),
-                           txn_root(work->txn)->opened_segments);
-    for (uint64_t segment = judge->memo.segment + 1;
-         result == OP_BLOCKED && segment < min_u64(end, judge->memo.segment + COUNTS_AHEAD);
-         segment++)
-        pager_prefetch(work->txn, count_page_address(layout, segment));
+    if (result == OP_BLOCKED)
+        space_prefetch_onward(work->space, address);
     *shared = result || block_references(&block) > 1;
     return result == OP_BLOCKED ? result : 0;
 }

@@ -16,6 +16,9 @@
 /* A range with a run this long in a segment has settled there. */
 #define SETTLING_BLOCKS 64
 
+/* A device whose seeks cost less is flash, which a rewrite wears. */
+#define MECHANICAL_SEEK_BLOCKS 32
+
 struct range {
     size_t volume; /* its place in the walk's list */
     uint64_t volume_id;

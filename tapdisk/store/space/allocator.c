@@ -7,7 +7,6 @@
 #include <stdlib.h>
 
 #define SURVEYS_PER_CHOICE 8
-#define COUNTS_AHEAD 32
 
 /* Long, since each read of a bad sector can stall a disk for seconds. */
 #define QUARANTINE_TIME (600 * SECOND)
@@ -251,15 +250,6 @@ static int open_untouched_segment(struct space *space, struct cursor *cursor)
     return 0;
 }
 
-/* The cursor will likely go on through the row, and the count pages of a row adjoin. */
-static void prefetch_later_counts(struct space *space, uint64_t segment)
-{
-    struct cursor ahead = {.next.segment = segment};
-    for (int i = 0; i < COUNTS_AHEAD && next_if_empty(space, &ahead).free_blocks; i++)
-        pager_prefetch(space->txn,
-                       count_page_address(&space->backing->layout, ++ahead.next.segment));
-}
-
 static bool holds_pages(const struct space *space, const struct cursor *cursor)
 {
     return cursor == &space->allocator.cursors[CURSOR_PAGES];
@@ -270,8 +260,10 @@ static int open_used_segment(struct space *space, struct cursor *cursor, struct 
     uint64_t address = count_page_address(&space->backing->layout, choice.segment);
     struct page *counts;
     int result = pager_get(space->txn, address, &counts);
-    if (result == OP_BLOCKED && !holds_pages(space, cursor))
-        prefetch_later_counts(space, choice.segment);
+    /* The cursor will likely go on through a row of empty segments. */
+    struct segment_offset start = {choice.segment, 0};
+    if (result == OP_BLOCKED && !holds_pages(space, cursor) && choice.free_blocks == SEGMENT_BLOCKS)
+        space_prefetch_onward(space, block_address(&space->backing->layout, start));
     if (result)
         return result;
     uint32_t free_blocks = 0;

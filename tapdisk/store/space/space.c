@@ -9,6 +9,9 @@
 #define RESERVE_MIN_BLOCKS 64
 #define RESERVE_MAX_BLOCKS (256 * MIB / BLOCK_BYTES)
 
+/* A disk reads so many in a tenth of the time of a seek. */
+#define COUNTS_AHEAD 32
+
 #define NEARLY_FULL_PERCENT 80
 #define WARN_AGAIN_PERCENT 75
 
@@ -104,6 +107,19 @@ void space_prefetch(struct space *space, const struct map_entry *entries, size_t
     for (size_t i = 0; i < count; i++)
         if (find_opened_offset(space, entries[i].address, &place))
             pager_prefetch(space->txn, count_page_address(&space->backing->layout, place.segment));
+}
+
+void space_prefetch_onward(struct space *space, uint64_t address)
+{
+    const struct layout *layout = &space->backing->layout;
+    struct segment_offset place;
+    if (!find_opened_offset(space, address, &place))
+        return;
+    uint64_t end =
+        min_u64(round_up(place.segment + 1, layout->group_segments), space->root->opened_segments);
+    for (uint64_t next = place.segment + 1; next < min_u64(end, place.segment + COUNTS_AHEAD);
+         next++)
+        pager_prefetch(space->txn, count_page_address(layout, next));
 }
 
 static uint32_t *word_of(const struct block_ref *block)

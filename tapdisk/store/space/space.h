@@ -28,6 +28,9 @@ MUST_CHECK int space_get_page(struct space *space, uint64_t address, struct bloc
 MUST_CHECK int space_get_data(struct space *space, uint64_t address, struct block_ref *block);
 void space_prefetch(struct space *space, const struct map_entry *entries, size_t count);
 
+/* For those who go through data in order: the count pages that follow the block's own. */
+void space_prefetch_onward(struct space *space, uint64_t address);
+
 enum block_use word_use(uint32_t word);
 enum block_use block_use_of(const struct block_ref *block);
 uint32_t block_references(const struct block_ref *block);

@@ -65,6 +65,7 @@ struct volume {
 
     struct stage stage;
     struct read_stream stream;
+    uint64_t write_end; /* the offset after the last write */
     unsigned users;
     uint64_t last_change;
     struct intent_stream *intents; /* while it has users, if the pool writes behind */

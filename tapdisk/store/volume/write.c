@@ -4,10 +4,13 @@
  * Blocks that it would share are read first, and so are damaged ones that its data could mend.
  */
 #include "common/memory.h"
+#include "tapdisk/store/map/read_ahead.h"
 #include "tapdisk/store/space/damage.h"
 #include "tapdisk/store/volume/vetting.h"
 
 #include <stdlib.h>
+
+#define LEAVES_AHEAD 64
 
 struct volume_write {
     struct volume *volume;
@@ -15,6 +18,7 @@ struct volume_write {
     struct hashed_extent hashed;
     struct metadata_op op;
     bool dedups;
+    bool is_sequential;
 
     uint64_t first_block; /* of the extent */
     const uint8_t *data;
@@ -147,8 +151,11 @@ static int store_block(struct volume_write *write, const struct map_path *path)
     struct block_ref old = {.address = path->slots[0].entry->address};
     struct block_ref block = {0};
     int result = op_admit(set->txn);
-    if (!result && old.address)
+    if (!result && old.address) {
         result = space_get_data(set->space, old.address, &old);
+        if (result == OP_BLOCKED && write->is_sequential)
+            space_prefetch_onward(set->space, old.address);
+    }
     if (!result && write->dedups)
         result = find_readable(write, &block);
     if (result)
@@ -179,6 +186,8 @@ static int store_in_leaf(struct volume_write *write)
     uint64_t block = write->first_block + write->next;
     uint64_t end = min_u64(write->extent.count, write->next + NODE_ENTRIES - block % NODE_ENTRIES);
     struct map_path path;
+    if (write->is_sequential)
+        read_ahead_leaves(&write->volume->entry.map, block, LEAVES_AHEAD);
     int result = map_own(&write->volume->entry.map, block, &path);
     while (!result && write->next < end && !is_zero(write, write->next)) {
         result = store_block(write, &path);
@@ -287,6 +296,8 @@ void volume_write(struct volume *volume, struct request *request)
     write->volume = volume;
     write->request = request;
     write->dedups = dedup_is_on(volume->set->dedup) && !(volume->record->flags & VOLUME_NO_DEDUP);
+    write->is_sequential = request->offset == volume->write_end && request->offset > 0;
+    volume->write_end = request->offset + request->length;
     write->first_block = request->offset / BLOCK_BYTES;
     write->data = request->data;
     write->fingerprints = (void *)(write->checksums + most);
