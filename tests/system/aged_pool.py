@@ -74,7 +74,7 @@ class AgedPool:
 
     @contextmanager
     def verified_io(self):
-        """fio writes and verifies another volume, in passes a second apart, until the end."""
+        """fio writes and verifies another volume, in one pass after another, until the end."""
         host = self.host
         if "main/busy" not in host.volumes():
             host.ctl("volume", "create", "main/busy", "2MiB")
@@ -86,7 +86,6 @@ class AgedPool:
                 fio --name=busy --ioengine=nbd --uri="$0" --thread --rw=randwrite --bs=4k \\
                     --iodepth=8 --fsync=64 --rate_iops=2000 --verify_state_save=0 --minimal \\
                     --verify=pattern --verify_pattern="\\"$(date +%N)\\"%o"
-                sleep 1
             done""", host.uri("main/busy"))
         wait_until(lambda: (host.guest("busy") or {}).get("written_bytes", 0) > before, "fio")
         yield
