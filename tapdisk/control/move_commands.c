@@ -92,17 +92,19 @@ static struct pool_call *begin_move(struct move_commands *commands, const struct
     struct move *move = find_move(commands, pool, goal);
     if (move && move->pool)
         return NULL;
-    if (move)
-        free_move(move);
-    forget_old_moves(commands);
-    move = NEW(struct move);
-    move->pool_name = copy_string(pool->name);
-    move->goal = goal;
+    if (move) {
+        list_remove(&move->link);
+    } else {
+        move = NEW(struct move);
+        move->pool_name = copy_string(pool->name);
+        move->goal = goal;
+    }
     move->pool = pool;
-    move->call.done = finish_move;
+    move->call = (struct pool_call){.done = finish_move};
     named_pool_get_status(pool, &move->before);
     list_append(&commands->moves, &move->link);
     named_pool_hold(pool);
+    forget_old_moves(commands);
     return &move->call;
 }
 
