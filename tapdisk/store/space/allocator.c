@@ -355,7 +355,8 @@ static void leave_segment(struct space *space, struct cursor *cursor)
 {
     struct allocator *allocator = &space->allocator;
     cursor->active = false;
-    if (cursor->passed_freed)
+    /* Untouched segments are opened even when the list is full. A sweep will list them later. */
+    if (cursor->passed_freed && allocator->pending_free_count < PENDING_FREE_SEGMENTS)
         allocator->pending_free[allocator->pending_free_count++] =
             (struct pending_free_segment){cursor->next.segment, journal_open_position(space->txn)};
     else
