@@ -116,7 +116,7 @@ void admin_requests_end_shrink(struct mover *mover, int result, const char *caus
         log_info("pool %s has shrunk, and needs only the first %s of %s", backing->pool_name,
                  format_size(layout_device_bytes(&backing->layout)).text, backing->device.name);
     mover->requests.shrinks_to = 0;
-    space_set_end(mover->work.space, NO_SPACE_END);
+    mover_set_end(mover, NO_SPACE_END);
     end_calls(mover, &mover->requests.shrink_calls, result, cause);
 }
 
@@ -180,7 +180,7 @@ void mover_shrink(struct mover *mover, uint64_t device_bytes, struct pool_call *
     if (is_new) {
         requests->shrinks_to = segments;
         mover->shrink = (struct shrink){0};
-        space_set_end(mover->work.space, segments);
+        mover_set_end(mover, segments);
     }
     begin_waiting(mover, &requests->shrink_calls, call);
 }

@@ -67,7 +67,8 @@ static int place_slice(void *part)
         int result = copier->is_cut_short ? -ECANCELED
                                           : allocator_next_run(copier->work->space, copier->purpose,
                                                                copier->count - copier->next, &run);
-        if (result == OP_BLOCKED)
+        /* A round that copies nothing would be followed by the same round. */
+        if (result == OP_BLOCKED || (result == -ENOSPC && copier->done_blocks + copier->next == 0))
             return result;
         if (result) {
             copier->count = copier->next;

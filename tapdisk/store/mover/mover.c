@@ -153,7 +153,13 @@ static void begin_census(struct mover *mover)
     if (zones_prepare(&mover->zones, &mover->work))
         campaign_end(&mover->campaign);
     census_begin(&mover->zones);
-    mover->counted_end = mover->requests.shrinks_to;
+    mover->census_is_outdated = false;
+}
+
+void mover_set_end(struct mover *mover, uint64_t segment)
+{
+    space_set_end(mover->work.space, segment);
+    mover->census_is_outdated = true;
 }
 
 static void give_up(struct mover *mover, int failure)
@@ -167,7 +173,8 @@ static void give_up(struct mover *mover, int failure)
         drop_work(mover);
         return;
     }
-    bool has_no_room = failure == -ENOSPC && mover->round.phase == ROUND_PLACING_LOG;
+    bool has_no_room = failure == -ENOSPC && (mover->round.phase == ROUND_PLACING_LOG ||
+                                              mover->round.copier.state == COPIER_PLACING);
     if (has_no_room)
         error_set(&cause, "the pool is too full to make room for copies");
     else
@@ -195,9 +202,9 @@ static void end_round(struct mover *mover)
 static void move_on(struct mover *mover)
 {
     enum mover_state state = mover->state;
-    if (state == MOVER_COUNTING && mover->counted_end == mover->requests.shrinks_to) {
+    if (state == MOVER_COUNTING && !mover->census_is_outdated) {
         mover->is_pressed = false;
-        mover->state = mover_decide(mover);
+        mover->state = mover->has_started ? mover_decide(mover) : MOVER_RESTING;
         if (mover->state != MOVER_COUNTING)
             return;
     } else if (state == MOVER_SURVEYING) {
@@ -331,7 +338,8 @@ static void consider_waking(struct mover *mover, bool is_looking)
 {
     struct work *work = &mover->work;
     bool has_changed = activity(mover) != mover->looked_at_activity;
-    if (mover->is_stopped || backing_has_failed(work->backing))
+    if (mover->is_stopped || backing_has_failed(work->backing) ||
+        (!mover->has_started && mover->round.phase == ROUND_NONE))
         return;
     if (loop_now(mover->jobs->loop) < mover->failed_until) {
         mover->counts_at = NO_ALLOCATION_LIMIT;
@@ -460,8 +468,9 @@ int mover_load(struct mover *mover, struct error *error)
 /* The cache's writes have been applied by now, wherever there was room for them. */
 void mover_start(struct mover *mover)
 {
+    mover->has_started = true;
     if (mover->requests.shrinks_to)
-        space_set_end(mover->work.space, mover->requests.shrinks_to);
+        mover_set_end(mover, mover->requests.shrinks_to);
     mover->counts_at = space_allocated_blocks(mover->work.space) + SEGMENT_BLOCKS;
     mover->counted_blocks = used_blocks(mover);
     if (mover->state == MOVER_RESTING)

@@ -52,6 +52,7 @@ struct mover {
     struct admin_requests requests;
 
     enum mover_state state;
+    bool has_started; /* until then, it only finishes a round that holds room for the replay */
     bool is_stopped;
     bool is_pressed; /* guests need the room that it is holding, or have used up what it had left */
     bool has_urgent_share; /* of the disk */
@@ -65,7 +66,7 @@ struct mover {
     uint32_t most_moves; /* 0 until it has borrowed */
 
     struct zones zones;
-    uint64_t counted_end; /* the shrink that the census knows of */
+    bool census_is_outdated; /* the pool's end has changed since it began */
     struct victims victims;
     struct round round;
     enum round_purpose purpose;
@@ -88,6 +89,9 @@ struct mover {
 
 /* mover.c: has it look at what it is doing, soon. */
 void mover_attend(struct mover *mover);
+
+/* Takes a segment, or NO_SPACE_END. */
+void mover_set_end(struct mover *mover, uint64_t segment);
 
 /* deciding.c: after a census, begins what comes next, or returns MOVER_RESTING. */
 enum mover_state mover_decide(struct mover *mover);
