@@ -39,8 +39,9 @@ void victims_destroy(struct victims *victims)
 /* The first is taken whatever it holds, and may then be emptied only in part. */
 static bool take_zone(struct victims *victims, struct zone *zone)
 {
-    uint32_t blocks =
-        victims->kind == VICTIMS_PART_USED ? zone->part_used_blocks : zone->used_blocks;
+    uint32_t blocks = victims->kind == VICTIMS_PART_USED  ? zone->part_used_blocks
+                      : victims->kind == VICTIMS_PAST_END ? zone->blocks_past_end
+                                                          : zone->used_blocks;
     if (victims->count == MOST_VICTIMS ||
         (victims->count > 0 && victims->blocks + blocks > victims->most_blocks))
         return false;
@@ -101,7 +102,7 @@ void victims_choose_past_end(struct victims *victims, struct zones *zones, uint6
     begin_choice(victims, zones, VICTIMS_PAST_END, most_blocks);
     struct zone *zone = zone_of(zones, space_segments(zones->work->space));
     for (; zone < zones->list + zones->count; zone++)
-        if (zone->used_blocks > 0 && !zone->is_stuck && !take_zone(victims, zone))
+        if (zone->blocks_past_end > 0 && !zone->is_stuck && !take_zone(victims, zone))
             return;
 }
 

@@ -40,7 +40,8 @@ void zones_destroy(struct zones *zones)
 void census_begin(struct zones *zones)
 {
     for (struct zone *zone = zones->list; zone < zones->list + zones->count; zone++)
-        zone->part_used_segments = zone->part_used_blocks = zone->used_blocks = 0;
+        zone->part_used_segments = zone->part_used_blocks = zone->used_blocks =
+            zone->blocks_past_end = 0;
     zones->empty_segments = zones->free_blocks = zones->blocks_past_end = 0;
     zones->next_segment = zones->fetched_end = 0;
 }
@@ -53,6 +54,7 @@ static void count_segment(struct zones *zones, uint64_t segment, uint32_t used)
         return;
     zone->used_blocks += used;
     if (segment >= space_segments(space)) {
+        zone->blocks_past_end += used;
         zones->blocks_past_end += used;
         return;
     }

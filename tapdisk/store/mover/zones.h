@@ -14,6 +14,7 @@ struct zone {
     uint32_t part_used_segments;
     uint32_t part_used_blocks; /* in use in those */
     uint32_t used_blocks;
+    uint32_t blocks_past_end; /* of a shrink, which may lie inside the zone */
 
     /* From the survey: how many slices of the disordered ranges have a block here. */
     uint32_t visits;

@@ -60,6 +60,30 @@ TEST(a_shrink_that_is_called_off_and_asked_for_again_during_a_census_loses_nothi
     check_and_free(rig);
 }
 
+/* Rounds that do nothing take no time, so it is turns of the loop that are counted. */
+static int shrink_in_time(struct pool_rig *rig, uint64_t device_bytes)
+{
+    struct awaited_call shrink = awaited_call();
+    pool_shrink(rig->pool, device_bytes, &shrink.call);
+    for (int turns = 0; !shrink.finished && turns < 200000; turns++)
+        loop_turn(rig->loop);
+    assert_true(shrink.finished);
+    return shrink.call.result;
+}
+
+TEST(a_large_pool_shrinks_to_an_end_in_the_middle_of_a_zone)
+{
+    struct pool_rig *rig = disk_pool(5 * GIB, DEFRAG_OFF);
+    fill(rig, "front", 48);
+    struct aged_volume a = aged_volume_new(rig, "a", 40 * MIB_BLOCKS);
+    assert_ok(pool_rig_delete(rig, "front"));
+    struct layout smaller = rig->pool->backing.layout;
+    smaller.segment_count = 15;
+    assert_ok(shrink_in_time(rig, layout_device_bytes(&smaller)));
+    assert_intact(rig, &a);
+    check_and_free(rig);
+}
+
 TEST(a_shrink_gives_up_if_the_room_for_its_copies_cannot_be_used)
 {
     struct pool_rig *rig = disk_pool(160 * MIB, DEFRAG_OFF);
@@ -71,13 +95,7 @@ TEST(a_shrink_gives_up_if_the_room_for_its_copies_cannot_be_used)
         close_and_damage(rig, count_page_address(&layout, segment));
         assert_ok(pool_rig_open(rig));
     }
-    struct awaited_call shrink = awaited_call();
-    pool_shrink(rig->pool, 64 * MIB, &shrink.call);
-    uint64_t deadline = loop_now(rig->loop) + 120 * SECOND;
-    while (!shrink.finished && loop_now(rig->loop) < deadline)
-        loop_turn(rig->loop);
-    assert_true(shrink.finished);
-    assert_int_equal(shrink.call.result, -ENOSPC);
+    assert_int_equal(shrink_in_time(rig, 64 * MIB), -ENOSPC);
     assert_intact(rig, &a);
     pool_rig_free(rig);
 }
@@ -87,6 +105,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(
             a_shrink_that_is_called_off_and_asked_for_again_during_a_census_loses_nothing),
+        cmocka_unit_test(a_large_pool_shrinks_to_an_end_in_the_middle_of_a_zone),
         cmocka_unit_test(a_shrink_gives_up_if_the_room_for_its_copies_cannot_be_used),
     };
     return RUN_TESTS(tests);
