@@ -92,10 +92,7 @@ static uint64_t transfer(struct device_model *model, const struct request *reque
 {
     const struct device_timing *timing = &model->timing;
     uint64_t overhead = request->kind == REQUEST_READ ? timing->read_time : timing->write_time;
-    uint64_t gap = request->offset - model->position;
-    if (timing->passes_gaps && gap < timing->seek_time * timing->bytes_per_second / SECOND)
-        overhead += gap * SECOND / timing->bytes_per_second;
-    else if (gap != 0)
+    if (request->offset != model->position)
         overhead += timing->seek_time;
     model->position = request->offset + request->length;
 

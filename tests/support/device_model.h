@@ -11,7 +11,6 @@ struct device_timing {
     uint64_t flush_time;
     uint64_t seek_time;        /* for a request that does not continue the previous one */
     uint64_t bytes_per_second; /* of each channel */
-    bool passes_gaps;          /* a gap ahead costs what reading it would, if that beats a seek */
 
     /*
      * Garbage collection: whenever this many bytes have been written, the whole device pauses for
