@@ -48,14 +48,15 @@ struct mover {
     struct jobs *jobs;
     struct job_progress progress;
     struct space_mover hooks;
-    enum defrag_mode mode;
     struct admin_requests requests;
 
+    enum defrag_mode mode;
     enum mover_state state;
     bool has_started; /* until then, it only finishes a round that holds room for the replay */
     bool is_stopped;
     bool is_pressed; /* guests need the room that it is holding, or have used up what it had left */
-    bool has_urgent_share; /* of the disk */
+    bool has_urgent_share;   /* of the disk */
+    bool census_is_outdated; /* the pool's end has changed since it began */
     struct task attention;
     struct timer next_step;
     uint64_t turn_began;
@@ -66,7 +67,6 @@ struct mover {
     uint32_t most_moves; /* 0 until it has borrowed */
 
     struct zones zones;
-    bool census_is_outdated; /* the pool's end has changed since it began */
     struct victims victims;
     struct round round;
     enum round_purpose purpose;
