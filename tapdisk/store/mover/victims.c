@@ -18,12 +18,8 @@ static void begin_choice(struct victims *victims, struct zones *zones, enum vict
                          uint64_t most_blocks)
 {
     victims_destroy(victims);
-    *victims = (struct victims){
-        .zones = zones,
-        .kind = kind,
-        .list = allocate_zeroed(min_u64(zones->count, MOST_VICTIMS), sizeof(struct victim)),
-        .most_blocks = most_blocks,
-    };
+    *victims = (struct victims){.zones = zones, .kind = kind, .most_blocks = most_blocks};
+    victims->list = allocate_zeroed(min_u64(zones->count, MOST_VICTIMS), sizeof(struct victim));
 }
 
 void victims_destroy(struct victims *victims)
