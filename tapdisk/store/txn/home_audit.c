@@ -43,7 +43,7 @@ static int restore_home(struct metadata_op *op)
         result = page_is_live(txn, audit->address, &is_live);
     if (result || !is_live || !home_audit_applies(txn, audit->address))
         return result;
-    pager_mark_restored(txn, pager_find(txn, audit->address));
+    page_journal_whole(txn, pager_find(txn, audit->address));
     backing->checksum_errors += audit->is_damaged;
     if (audit->is_damaged && backing_may_log(backing))
         log_warning("pool %s: restored a page of metadata (block %" PRIu64 " of %s) from memory",
@@ -59,6 +59,31 @@ static void finish_audit(struct metadata_op *op, int result)
     free(audit);
 }
 
+/* The page may have gone home, or been dropped, while this waited for room. */
+static int journal_restored(struct metadata_op *op)
+{
+    uint64_t address = CONTAINER_OF(op, struct home_audit, op)->address;
+    int result = op_admit(op->txn);
+    struct page *page = pager_peek(op->txn, address);
+    if (!result && page && page->dirty)
+        page_journal_whole(op->txn, page);
+    return result;
+}
+
+static struct home_audit *audit_new(uint64_t address, struct page_fetch *fetch)
+{
+    struct home_audit *audit = NEW(struct home_audit);
+    audit->fetch = fetch;
+    audit->address = address;
+    page_fetch_note_loading(fetch);
+    return audit;
+}
+
+void home_audit_keep_restored(struct txn *txn, uint64_t address, struct page_fetch *fetch)
+{
+    op_start(txn, &audit_new(address, fetch)->op, journal_restored, finish_audit);
+}
+
 void home_audit_start(struct txn *txn, uint64_t address, const struct metadata_block *block,
                       uint64_t checkpoint, struct page_fetch *fetch)
 {
@@ -66,11 +91,8 @@ void home_audit_start(struct txn *txn, uint64_t address, const struct metadata_b
         (block && block_is_page_of(txn->backing, block, address) &&
          agrees(pager_find(txn, address), &block->payload)))
         return;
-    struct home_audit *audit = NEW(struct home_audit);
-    audit->fetch = fetch;
-    audit->address = address;
+    struct home_audit *audit = audit_new(address, fetch);
     audit->is_damaged = block && txn->backing->record.number == checkpoint &&
                         txn->checkpointer.state != CHECKPOINT_RECORDING;
-    page_fetch_note_loading(fetch);
     op_start(txn, &audit->op, restore_home, finish_audit);
 }

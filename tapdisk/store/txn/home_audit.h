@@ -11,7 +11,10 @@ bool home_audit_applies(struct txn *txn, uint64_t address);
 
 /*
  * `block` is what a read gave that began while `checkpoint` was the last recorded one, or NULL if
- * that failed. If it is bad, a checkpoint will write the page again.
+ * that failed. If it is bad, the page is journalled whole, and a checkpoint writes it again.
  */
 void home_audit_start(struct txn *txn, uint64_t address, const struct metadata_block *block,
                       uint64_t checkpoint, struct page_fetch *fetch);
+
+/* Journals a page that was restored from its copy, since a crash voids the copies. */
+void home_audit_keep_restored(struct txn *txn, uint64_t address, struct page_fetch *fetch);

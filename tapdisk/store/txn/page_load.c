@@ -2,6 +2,7 @@
 
 #include "common/memory.h"
 #include "tapdisk/store/io/verified_read.h"
+#include "tapdisk/store/txn/home_audit.h"
 #include "tapdisk/store/txn/page_fetch.h"
 #include "tapdisk/store/txn/txn_state.h"
 #include "tapdisk/store/txn/witness.h"
@@ -154,6 +155,8 @@ static void take_home(struct metadata_op *op, int result)
         else if (result < 0 && !page->error && !page->dirty && !page->being_written)
             pager_remove(txn, page);
     }
+    if (page && result == 0 && load->source == FROM_COPY_TO_MEND)
+        home_audit_keep_restored(txn, load->address, load->fetch);
     if (load->fetch)
         page_fetch_note_loaded(load->fetch);
     free(load->block);

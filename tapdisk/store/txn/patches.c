@@ -62,6 +62,18 @@ void page_drop(struct txn *txn, uint64_t address)
     forget(txn, address);
 }
 
+void page_journal_whole(struct txn *txn, struct page *page)
+{
+    union payload contents = page->payload;
+    page_create(txn, page->address);
+    page->payload = contents;
+    page->pending_start = 0;
+    page->pending_end = PAYLOAD_WORDS;
+    while (page->pending_end > 1 && contents.words[page->pending_end - 1] == 0)
+        page->pending_end--;
+    emit_words(txn, page);
+}
+
 /* A checkpoint that has copied the page still writes the old block, and has pinned that. */
 void page_relocate(struct txn *txn, struct page *page, uint64_t address)
 {
@@ -72,15 +84,7 @@ void page_relocate(struct txn *txn, struct page *page, uint64_t address)
     pager_readdress(txn, page, address);
     page->being_written = false;
     page->last_spell = (struct dirty_spell){0};
-
-    union payload contents = page->payload;
-    page_create(txn, address);
-    page->payload = contents;
-    page->pending_start = 0;
-    page->pending_end = PAYLOAD_WORDS;
-    while (page->pending_end > 1 && contents.words[page->pending_end - 1] == 0)
-        page->pending_end--;
-    emit_words(txn, page);
+    page_journal_whole(txn, page);
 }
 
 void page_changed(struct txn *txn, struct page *page, const void *first, size_t size)

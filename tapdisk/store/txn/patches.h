@@ -15,3 +15,6 @@ bool patches_replay(struct txn *txn, const uint8_t *bytes, size_t size, uint64_t
 
 /* Takes out patches whose words a later one sets again, as totals are. Returns the new size. */
 size_t patches_squeeze(uint8_t *bytes, size_t size);
+
+/* Part of an update. From then on, a replay needs nothing of the page's home block. */
+void page_journal_whole(struct txn *txn, struct page *page);

@@ -176,6 +176,51 @@ TEST(a_fetch_from_the_disk_mends_the_home_of_a_page_in_memory_but_not_of_a_freed
     sparse_leaves_verify_and_free(&leaves);
 }
 
+static void scrub_spoilt_leaf_and_cut_power(struct sparse_leaves *leaves, uint64_t address)
+{
+    struct metadata_block spoilt;
+    spoil(leaves, address, &spoilt);
+    scrub(leaves->rig);
+    assert_int_equal(pool_rig_status(leaves->rig).damaged_blocks, 0);
+    cut_power_and_open(leaves);
+}
+
+TEST(a_page_that_a_scrub_restored_from_memory_survives_a_power_cut)
+{
+    struct sparse_leaves leaves = sparse_leaves_new(10, 64 * MIB, 0);
+    const struct pool *pool = leaves.rig->pool;
+    const struct layout *layout = &pool->backing.layout;
+    uint64_t leaf = address_of_leaf(&leaves, 3);
+    uint64_t others[] = {layout->root_address,
+                         layout->root_address + 1,
+                         usage_page_address(layout, 0),
+                         count_page_address(layout, 0),
+                         pool->catalog.pages[0]->address,
+                         pool->catalog.pages[0]->twin->address};
+    struct metadata_block spoilt;
+    for (size_t i = 0; i < ARRAY_SIZE(others); i++)
+        spoil(&leaves, others[i], &spoilt);
+    scrub_spoilt_leaf_and_cut_power(&leaves, leaf);
+    assert_says(captured_log(), "from memory");
+    sparse_leaves_verify_and_free(&leaves);
+}
+
+TEST(a_page_that_a_scrub_restored_from_the_cache_survives_a_power_cut)
+{
+    struct pool_plan plan = {
+        .disk_bytes = 64 * MIB,
+        .ssd_bytes = 64 * MIB,
+        .settings = {.memory = 64 * MIB, .defrag = DEFRAG_OFF, .discard = DISCARD_OFF},
+        .disk_timing = &disk_timing,
+    };
+    struct sparse_leaves leaves = sparse_leaves_on(plan, 10);
+    uint64_t address = address_of_leaf(&leaves, 3);
+    restart(leaves.rig);
+    scrub_spoilt_leaf_and_cut_power(&leaves, address);
+    assert_says(captured_log(), "from the cache");
+    sparse_leaves_verify_and_free(&leaves);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -189,6 +234,8 @@ int main(void)
         cmocka_unit_test(a_fetch_of_a_block_that_is_no_page_accuses_nothing),
         cmocka_unit_test(
             a_fetch_from_the_disk_mends_the_home_of_a_page_in_memory_but_not_of_a_freed_one),
+        cmocka_unit_test(a_page_that_a_scrub_restored_from_memory_survives_a_power_cut),
+        cmocka_unit_test(a_page_that_a_scrub_restored_from_the_cache_survives_a_power_cut),
     };
     return RUN_TESTS(tests);
 }
