@@ -12,6 +12,7 @@
 
 /* Each may cost a seek. */
 #define GROUPS_PER_STEP 16
+#define SEGMENTS_PER_STEP (256 * KIB)
 
 bool zones_prepare(struct zones *zones, struct work *work)
 {
@@ -99,7 +100,8 @@ void census_step(struct zones *zones)
     const struct layout *layout = &work->backing->layout;
     uint64_t opened = txn_root(work->txn)->opened_segments;
     bool has_fetched = zones->next_segment < zones->fetched_end;
-    while (!has_fetched && zones->fetched_end < opened && work->fetch.count < GROUPS_PER_STEP &&
+    uint64_t end = min_u64(opened, zones->fetched_end + SEGMENTS_PER_STEP);
+    while (!has_fetched && zones->fetched_end < end && work->fetch.count < GROUPS_PER_STEP &&
            work_want_page(work, usage_page_address(layout, zones->fetched_end)))
         zones->fetched_end += layout->group_segments;
     if (work->fetch.count > 0)

@@ -406,8 +406,7 @@ static int refuse_when_full(struct space *space)
 {
     if (space->expects_frees)
         return op_wait_for_space(space->txn);
-    /* A block that is being moved may count twice. */
-    int result = withholding_wait(space);
+    int result = space->withholding.uses_copies ? withholding_wait(space) : 0;
     if (result)
         return result;
     if (backing_may_log(space->backing))

@@ -234,6 +234,7 @@ void space_move_reference(struct space *space, const struct block_ref *from,
                           const struct block_ref *to)
 {
     if (block_use_of(to) == USE_FREE) {
+        space->withholding.uses_copies = true;
         set_word(space, to, block_use_of(from), 1);
         add_to_totals(space, to, block_use_of(from), 1);
     } else {

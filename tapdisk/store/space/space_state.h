@@ -23,6 +23,7 @@ struct withholding {
     struct space_mover *mover;
     uint64_t *segments; /* a bitmap, while any is withheld */
     uint64_t bits;
+    bool uses_copies; /* so a block may be counted twice */
     struct segment_range discarding;
     uint64_t end;
 

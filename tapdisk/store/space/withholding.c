@@ -60,6 +60,7 @@ void space_release_withheld(struct space *space)
     free(withholding->segments);
     withholding->segments = NULL;
     withholding->bits = 0;
+    withholding->uses_copies = false;
 }
 
 uint64_t space_forward(struct space *space, uint64_t address)
