@@ -122,7 +122,7 @@ static void let_data_in(struct metadata_op *op, int result)
     if (turn_goes_on(discarder))
         search_on(discarder);
     else
-        job_rest(&discarder->job, discarder->turn_began);
+        job_rest(&discarder->job);
 }
 
 static int record_segments(struct txn *txn, uint64_t first, uint64_t end)
@@ -198,7 +198,7 @@ static void finish_discard(struct request *request)
         note_refusal(discarder, request->result);
     if (request->result < 0 && !is_refused_for_good(request->result)) {
         await_late_discard(discarder);
-        job_rest(&discarder->job, discarder->turn_began);
+        job_rest(&discarder->job);
         return;
     }
     /* Nothing tells a LUN or an image that was made thick on purpose from a thin one. */
@@ -251,7 +251,7 @@ static void discard_run(struct metadata_op *op, int result)
     discarder->progress.done_bytes =
         min_u64(discarder->search.next * BLOCK_BYTES, discarder->progress.total_bytes);
     if (run->end == 0)
-        job_rest(&discarder->job, discarder->turn_began);
+        job_rest(&discarder->job);
     else
         op_start(op->txn, op, record_run, submit_discard);
 }
@@ -264,7 +264,7 @@ static void search_on(struct discarder *discarder)
 static void finish_fetch(struct page_fetch *fetch)
 {
     struct discarder *discarder = CONTAINER_OF(fetch, struct discarder, fetch);
-    job_rest(&discarder->job, discarder->turn_began);
+    job_rest(&discarder->job);
 }
 
 static void resume(struct background_job *job)
@@ -298,7 +298,7 @@ static void begin_pass(struct discarder *discarder)
     discarder->progress =
         (struct job_progress){.total_bytes = segments * SEGMENT_BLOCKS * BLOCK_BYTES};
     job_begin(jobs, &discarder->job, &discarding, &discarder->progress);
-    job_rest(&discarder->job, loop_now(jobs->loop));
+    job_rest(&discarder->job);
 }
 
 static void tick(struct timer *timer)

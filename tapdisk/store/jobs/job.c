@@ -190,9 +190,8 @@ bool job_is_running(const struct background_job *job)
     return list_is_linked(&job->link);
 }
 
-void job_rest(struct background_job *job, uint64_t turn_began)
+void job_rest(struct background_job *job)
 {
-    (void)turn_began;
     struct txn *txn = job->jobs->txn;
     /* Dirtying pages faster than checkpoints clean them would stall every writer. */
     if (job->kind->is_throttled && checkpoint_is_behind(txn) &&

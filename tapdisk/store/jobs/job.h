@@ -73,7 +73,7 @@ void job_end(struct background_job *job);
 bool job_is_running(const struct background_job *job);
 
 /* Resumes the job when the throttle allows, never from inside this call. */
-void job_rest(struct background_job *job, uint64_t turn_began);
+void job_rest(struct background_job *job);
 
 /* Whether guests are using the pool, so that the job should keep its turns short. */
 bool job_gives_way(const struct background_job *job);

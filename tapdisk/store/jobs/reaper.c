@@ -132,7 +132,7 @@ static void finish_turn(struct metadata_op *op, int result)
     struct reaper *reaper = CONTAINER_OF(op, struct reaper, op);
     if (result < 0)
         put_off(reaper);
-    job_rest(&reaper->job, op->turn.granted_at);
+    job_rest(&reaper->job);
 }
 
 static bool has_work(struct reaper *reaper)
@@ -152,7 +152,7 @@ static bool has_work(struct reaper *reaper)
 static void finish_fetch(struct page_fetch *fetch)
 {
     struct reaper *reaper = CONTAINER_OF(fetch, struct reaper, fetch);
-    job_rest(&reaper->job, reaper->op.turn.granted_at);
+    job_rest(&reaper->job);
 }
 
 static void start_turn(struct reaper *reaper)
@@ -196,7 +196,7 @@ void reaper_start(struct reaper *reaper)
     reaper->progress.done_bytes = 0;
     job_begin(reaper->jobs, &reaper->job, &deleting, &reaper->progress);
     space_expect_frees(reaper->jobs->space, true);
-    job_rest(&reaper->job, loop_now(reaper->jobs->loop));
+    job_rest(&reaper->job);
 }
 
 void reaper_stop(struct reaper *reaper)

@@ -66,7 +66,7 @@ void scrub_record(struct scrubber *scrubber)
 void scrub_continue(struct scrubber *scrubber, void (*step)(struct scrubber *scrubber))
 {
     scrubber->step = step;
-    job_rest(&scrubber->job, loop_now(scrubber->jobs->loop));
+    job_rest(&scrubber->job);
 }
 
 static void resume(struct background_job *job)

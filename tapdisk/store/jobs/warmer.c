@@ -132,7 +132,7 @@ static void end_turn(struct page_fetch *fetch)
     if (is_over(warmer))
         job_end(&warmer->job);
     else
-        job_rest(&warmer->job, 0);
+        job_rest(&warmer->job);
 }
 
 static void fetch_pages(struct metadata_op *op, int result)
@@ -174,7 +174,7 @@ static void begin(void *context)
     warmer->progress = (struct job_progress){.total_bytes = opened_segments(warmer) *
                                                             SEGMENT_BLOCKS * BLOCK_BYTES};
     job_begin(warmer->jobs, &warmer->job, &warming, &warmer->progress);
-    job_rest(&warmer->job, 0);
+    job_rest(&warmer->job);
 }
 
 struct warmer *warmer_start(struct jobs *jobs)

@@ -243,7 +243,7 @@ static void take_step_result(struct work *work, int result)
         ++mover->turn_steps < TURN_STEPS)
         timer_start(mover->jobs->loop, &mover->next_step, 0);
     else
-        job_rest(&work->job, 0);
+        job_rest(&work->job);
 }
 
 static void finish_probing(struct task *task)
@@ -313,7 +313,7 @@ static void wake(struct mover *mover)
     mover->progress = (struct job_progress){0};
     job_begin(mover->jobs, &work->job, &job_kinds[ROUND_TO_CLEAN], &mover->progress);
     show_progress(mover);
-    job_rest(&work->job, 0);
+    job_rest(&work->job);
 }
 
 /* Also puts the next census off for as long as none can be needed. */

@@ -43,7 +43,7 @@ static void finish_read(struct request *request)
     if (reading->progress.done_bytes % (READS_PER_TURN * READ_BYTES))
         read_more(reading);
     else
-        job_rest(&reading->job, 0);
+        job_rest(&reading->job);
 }
 
 static void resume(struct background_job *job)
@@ -69,7 +69,7 @@ static void start_crew(struct crew *crew, struct timed_pool *timed, size_t count
         reading->request =
             block_request(REQUEST_READ, 0, READ_BYTES / BLOCK_BYTES, crew->buffer, finish_read);
         job_begin(&timed->pool->jobs, &reading->job, &kind, &reading->progress);
-        job_rest(&reading->job, 0);
+        job_rest(&reading->job);
     }
 }
 
