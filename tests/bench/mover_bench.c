@@ -151,6 +151,7 @@ static void defragment(struct experiment *experiment)
                    2);
     timed_pool_delete(timed, "clone");
     timed_pool_restart(timed);
+    loop_run_for(timed->loop, 60 * SECOND); /* the index is read in the background */
     print_figure("dedup found of a copy, before", found, "%");
     expect_at_least(targets, "  and of another, after", copy_part(experiment, "late-copy", 60), "%",
                     found * 0.98);

@@ -87,6 +87,16 @@ static int forget_log(void *part)
     return result ? result : move_log_forget(round->work);
 }
 
+static int await_reuse(void *part)
+{
+    struct round *round = part;
+    struct txn *txn = round->work->txn;
+    if (round->is_cut_short || reuse_position(txn) >= round->swapped_at)
+        return 0;
+    int result = op_admit(txn);
+    return result ? result : reuse_wait(txn);
+}
+
 static void gather(struct round *round)
 {
     if (round->is_cut_short)
@@ -129,6 +139,9 @@ void round_step(struct round *round)
     case ROUND_FORGETTING:
         work_run(work, forget_log, round);
         break;
+    case ROUND_RIPENING:
+        work_run(work, await_reuse, round);
+        break;
     default:
         work_commit(work);
         break;
@@ -162,6 +175,8 @@ static void leave_phase(struct round *round)
                       ranges ? ranges->last_stripe : UINT64_MAX);
     } else if (round->phase == ROUND_FOLLOWING && ranges) {
         ranges_note_moved(round->ranges);
+    } else if (round->phase == ROUND_RIPENING) {
+        round->swapped_at = journal_durable_position(work->txn);
     }
 }
 

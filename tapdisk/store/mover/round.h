@@ -28,6 +28,7 @@ enum round_phase {
     ROUND_FOLLOWING, /* by the dedup index */
     ROUND_FORGETTING,
     ROUND_COMMITTING_END, /* only then may the log's blocks and unused copies be overwritten */
+    ROUND_RIPENING, /* or guests would take the emptied segments while only holes are usable */
     ROUND_OVER,
 };
 
@@ -38,6 +39,8 @@ struct round {
     struct ranges *ranges;
     bool is_cut_short;
     bool is_whole; /* once it is over: it has copied all that could be read */
+
+    uint64_t swapped_at; /* the journal's position when all its changes were durable */
 
     struct copier copier;
     struct move_log log;

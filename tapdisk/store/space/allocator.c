@@ -255,6 +255,24 @@ static bool holds_pages(const struct space *space, const struct cursor *cursor)
     return cursor == &space->allocator.cursors[CURSOR_PAGES];
 }
 
+static void set_aside(struct space *space, uint64_t segment)
+{
+    struct allocator *allocator = &space->allocator;
+    allocator->pending_free[allocator->pending_free_count++] =
+        (struct pending_free_segment){segment, journal_open_position(space->txn)};
+}
+
+/* A segment that has only just become empty would be filled in pieces now, and whole later. */
+static bool is_worth_awaiting(const struct space *space, const struct page *counts)
+{
+    if (space_available(space) < 2 * (uint64_t)PENDING_FREE_SEGMENTS * SEGMENT_BLOCKS)
+        return false;
+    for (size_t i = 0; i < SEGMENT_BLOCKS; i++)
+        if (!space_is_reusable(space, counts->payload.words[i]))
+            return true;
+    return false;
+}
+
 static int open_used_segment(struct space *space, struct cursor *cursor, struct choice choice)
 {
     uint64_t address = count_page_address(&space->backing->layout, choice.segment);
@@ -271,6 +289,10 @@ static int open_used_segment(struct space *space, struct cursor *cursor, struct 
         free_blocks += word_use(counts->payload.words[i]) == USE_FREE;
     if (free_blocks != choice.free_blocks)
         return report_damage(space->backing, "a segment's counts and its usage disagree", address);
+    if (free_blocks == SEGMENT_BLOCKS && is_worth_awaiting(space, counts)) {
+        set_aside(space, choice.segment);
+        return 0;
+    }
     *cursor = (struct cursor){.active = true, .next.segment = choice.segment};
     if (holds_pages(space, cursor))
         return 0;
@@ -321,7 +343,7 @@ static int find_last_resort(struct space *space, struct cursor *cursor, enum all
     return -EIO;
 }
 
-/* The cursor stays inactive if the choice had to be quarantined. */
+/* The cursor stays inactive if the choice had to be quarantined or set aside. */
 static int choose_segment(struct space *space, struct cursor *cursor, enum allocation purpose)
 {
     struct allocator *allocator = &space->allocator;
@@ -357,8 +379,7 @@ static void leave_segment(struct space *space, struct cursor *cursor)
     cursor->active = false;
     /* Untouched segments are opened even when the list is full. A sweep will list them later. */
     if (cursor->passed_freed && allocator->pending_free_count < PENDING_FREE_SEGMENTS)
-        allocator->pending_free[allocator->pending_free_count++] =
-            (struct pending_free_segment){cursor->next.segment, journal_open_position(space->txn)};
+        set_aside(space, cursor->next.segment);
     else
         allocator_note_free(space, cursor->next.segment, SEGMENT_BLOCKS);
 }

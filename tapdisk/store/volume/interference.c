@@ -83,7 +83,7 @@ static uint64_t cost_of(const struct delay_account *account, uint64_t percent)
 }
 
 static void charge(struct interference *interference, struct delay_account *account,
-                   uint64_t arrival)
+                   enum request_class sort, uint64_t arrival)
 {
     uint64_t now = loop_now(interference->loop);
     uint64_t percent = (now - arrival) * 100 / max_u64(account->usual_latency, LEAST_LATENCY);
@@ -93,7 +93,8 @@ static void charge(struct interference *interference, struct delay_account *acco
         return;
     }
     uint64_t cost = cost_of(account, percent);
-    account->credit -= (int64_t)cost;
+    /* A guest that flushes its write is late if either is. */
+    account->credit -= (int64_t)(sort == CLASS_READ ? cost : 2 * cost);
     if (cost > COST_OF_SLOWED && interference->causes == 0)
         interference->felt_until = min_u64(now, interference->felt_at_most_until);
 }
@@ -129,7 +130,7 @@ void interference_note_answer(struct interference *interference, uint64_t volume
     if (!account)
         return;
     if (interference->causes > 0 || arrival < interference->felt_until) {
-        charge(interference, account, arrival);
+        charge(interference, account, class_of(request), arrival);
         return;
     }
     earn(account);
