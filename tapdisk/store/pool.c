@@ -19,7 +19,7 @@
 #define AMPLE_INDEX_BYTES_PER_BLOCK 4
 
 /* Of maps and counts, with room for the summaries in use and for the mover's loan. */
-#define PAGE_BYTES_PER_BLOCK 25
+#define PAGE_BYTES_PER_BLOCK 28
 
 #define RESCUE_MAX_BYTES (32 * MIB)
 

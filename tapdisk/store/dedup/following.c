@@ -15,8 +15,10 @@ int dedup_copy_fingerprint(struct dedup *dedup, struct segment_offset from,
         pager_get(dedup->txn, summary_page_address(&dedup->backing->layout, from), &source);
     if (result == OP_BLOCKED)
         return result;
-    if (!result)
+    if (!result) {
         fingerprint = source->payload.fingerprints[from.index % PAGE_FINGERPRINTS];
+        pager_cool(dedup->txn, source);
+    }
     result = op_admit(dedup->txn);
     if (!result)
         result = dedup_get_summary(dedup, to, &target);

@@ -235,6 +235,7 @@ static void copy_page(struct txn *txn, struct page *page)
     struct checkpoint_batch *batch = &txn->checkpointer.batch;
     struct metadata_block *block = &batch->blocks[batch->count];
     batch->was_dirty[batch->count] = page->dirty;
+    batch->was_bulky[batch->count] = page->dirt.weight == BULKY_WEIGHT;
     batch->addresses[batch->count++] = page->address;
     batch->cleaned += page->dirty;
     batch->cleaned_weight += page->dirt.weight;
@@ -253,6 +254,7 @@ void checkpoint_batch_copy(struct txn *txn)
     uint64_t chosen = batch->count;
     batch->blocks = allocate_io_buffer((chosen + 1) * BLOCK_BYTES);
     batch->was_dirty = allocate_zeroed(chosen + 1, sizeof(bool));
+    batch->was_bulky = allocate_zeroed(chosen + 1, sizeof(bool));
     batch->count = 0;
     for (uint64_t i = 0; i < chosen; i++) {
         struct page *page = batch_page(txn, batch->addresses[i]);
@@ -276,8 +278,10 @@ void checkpoint_batch_release(struct txn *txn)
         if (batch->was_dirty[i])
             txn->copies.note_written(txn->copies.context, &batch->blocks[i]);
         pager_end_writing(txn, page);
-        /* A sweep must not push out the pages that guests use. */
-        if (!page->dirty && page->is_for_checkpoint)
+        /* Neither a sweep nor new fingerprints must push out the pages that every write needs. */
+        bool holds_fingerprints = is_summary_address(&txn->backing->layout, page->address) &&
+                                  batch->was_bulky[i];
+        if (!page->dirty && (page->is_for_checkpoint || holds_fingerprints))
             pager_cool(txn, page);
     }
 }
@@ -288,5 +292,6 @@ void checkpoint_batch_free(struct txn *txn)
     free(batch->addresses);
     free(batch->blocks);
     free(batch->was_dirty);
+    free(batch->was_bulky);
     *batch = (struct checkpoint_batch){.verdict = batch->verdict};
 }

@@ -23,6 +23,7 @@ struct checkpoint_batch {
 
     /* Once it is copied. */
     struct metadata_block *blocks; /* has room for one at least */
+    bool *was_bulky;
     bool *was_dirty;
     uint64_t cleaned; /* of its pages, those that were dirty */
     uint64_t cleaned_weight;
