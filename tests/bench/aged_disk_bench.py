@@ -1,6 +1,6 @@
 #!/usr/bin/python3
 """Checks mover_bench's virtual time against fio, the real daemon and an NBD server that is as slow
-as the modelled disk. A qcow2 image on such a server stands beside it. It takes about ten minutes.
+as the modelled disk. A qcow2 image on such a server stands beside it. It takes up to half an hour.
 """
 
 import json
@@ -51,10 +51,11 @@ def rate(host, uri, pattern, *options):
 
 
 def await_rest(host):
-    worked_at = time.monotonic()
-    while time.monotonic() - worked_at < 15:
-        time.sleep(0.5)
-        worked_at = time.monotonic() if host.pool()["jobs"] else worked_at
+    """The mover may first wait ten minutes for the writes to stay away."""
+    deadline = time.monotonic() + 1200
+    while time.monotonic() < deadline and (host.pool()["fragmentation"] > 0.1
+                                           or host.pool()["jobs"]):
+        time.sleep(1)
 
 
 def measure_pool(host):

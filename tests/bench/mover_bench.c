@@ -113,7 +113,9 @@ static void let_mover_work(struct experiment *experiment)
     double worst[ARRAY_SIZE(neighbours)] = {0};
     uint64_t idle_time = 0;
     uint64_t moved = timed_pool_status(timed).moved_bytes;
-    for (loop_run_for(timed->loop, 20 * SECOND); mover_is_working(timed);) {
+    for (; idle_time < 900 * SECOND && !mover_is_working(timed); idle_time += SECOND)
+        loop_run_for(timed->loop, SECOND);
+    while (mover_is_working(timed)) {
         for (size_t i = 0; i < ARRAY_SIZE(neighbours); i++)
             worst[i] =
                 fmax(worst[i], (double)busy_pool_run_neighbour(timed, &neighbours[i].load).p99 /
@@ -123,7 +125,7 @@ static void let_mover_work(struct experiment *experiment)
             loop_run_for(timed->loop, SECOND);
     }
     uint64_t start = timed->clock.now;
-    idle_time += 20 * SECOND + await_movers_rest(timed) - start;
+    idle_time += await_movers_rest(timed) - start;
     expect_at_most(&experiment->targets, "idle time until the mover rests",
                    (double)idle_time / (double)experiment->new_read_time, "reads", 30);
     print_figure("  that is", (double)idle_time / SECOND / 60, "minutes");

@@ -54,7 +54,7 @@ bool mover_is_working(const struct timed_pool *timed)
 uint64_t await_movers_rest(struct timed_pool *timed)
 {
     uint64_t worked_at = timed->clock.now;
-    while (timed->clock.now - worked_at < 60 * SECOND) {
+    while (timed->clock.now - worked_at < 900 * SECOND) {
         loop_run_for(timed->loop, SECOND);
         worked_at = mover_is_working(timed) ? timed->clock.now : worked_at;
     }

@@ -15,7 +15,8 @@ uint64_t aging_read_time(struct timed_pool *timed, const char *volume, uint64_t 
 
 bool mover_is_working(const struct timed_pool *timed);
 
-/* Runs the loop until the mover has done nothing for a minute. Returns when it last did. */
+/* Runs the loop until the mover has done nothing for a quarter of an hour. Returns when it last
+ * did. */
 uint64_t await_movers_rest(struct timed_pool *timed);
 
 double megabytes_per_second(uint64_t bytes, uint64_t time);

@@ -144,8 +144,7 @@ void mover_defrag(struct mover *mover, struct pool_call *call)
 void mover_stop_defrag(struct mover *mover)
 {
     if (mover->requests.defrags)
-        mover->campaigns_at = loop_now(mover->jobs->loop) + PAUSE_AFTER_STOP;
-    mover->campaigns_when_idle = false;
+        mover->times.rested_at = loop_now(mover->jobs->loop) + PAUSE_AFTER_STOP;
     admin_requests_end_defrag(mover, -ECANCELED, "the defrag was stopped");
 }
 

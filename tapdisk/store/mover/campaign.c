@@ -26,6 +26,7 @@ void campaign_begin(struct campaign *campaign, struct zones *zones, enum campaig
         .zones = zones,
         .purpose = purpose,
         .began_at = loop_now(work->backing->loop),
+        .first_breaks = work->catalog->breaks,
         .moved_before = work->moved_blocks,
         .moved_by_end = work->moved_blocks + txn_root(work->txn)->data_blocks,
     };

@@ -41,7 +41,8 @@ struct campaign {
     uint64_t began_at;
     uint64_t moved_before;  /* the work's count */
     uint64_t moved_by_end;  /* likewise, as expected */
-    uint64_t breaks_before; /* the catalog's count, when the survey began */
+    uint64_t first_breaks;  /* the catalog's count, when it began */
+    uint64_t breaks_before; /* and when the survey did */
 };
 
 void campaign_begin(struct campaign *campaign, struct zones *zones, enum campaign_purpose purpose);

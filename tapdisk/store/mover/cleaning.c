@@ -12,6 +12,9 @@
 /* So many may be copied into holes, to make a start in a pool that has no empty segment. */
 #define STARTING_BLOCKS (32 * (uint64_t)SEGMENT_BLOCKS)
 
+/* Guests get blocks in portions, since the disk has to seek to their segment for each. */
+#define LARGEST_PORTION 512
+
 #define SAMPLED_SEGMENTS 32
 
 /* Two walks read each page of the maps, and a checkpoint writes it twice. */
@@ -131,5 +134,7 @@ struct pace pace_before_census(const struct work *work)
 
 uint64_t pace_limit(const struct pace *pace, double progress)
 {
-    return pace->start + pace->spare + (uint64_t)((double)pace->earned * progress);
+    uint64_t portion = clamp_u64(pace->earned / 16, 1, LARGEST_PORTION);
+    return pace->start + pace->spare +
+           round_down((uint64_t)((double)pace->earned * progress), portion);
 }

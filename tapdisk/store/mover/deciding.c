@@ -15,9 +15,14 @@
 /* The rest is for the round's log, and for guests. */
 #define ORDERED_PERCENT_OF_EMPTY 75
 
-/* The disk rests between campaigns that nobody has asked for. */
+/*
+ * Two stray writes have 16 MiB rewritten, so a trickle of them could keep the disk busy for good.
+ * An unasked campaign therefore waits until they have stopped, or else comes once a day.
+ */
 #define REST_PER_CAMPAIGN 10
 #define LONGEST_CAMPAIGN_REST (4 * (3600 * SECOND))
+#define LONGEST_QUIET_TIME (600 * SECOND)
+#define CAMPAIGN_INTERVAL (24 * (3600 * SECOND))
 #define REST_WHEN_FULL (3600 * SECOND)
 
 /* A zone may be stuck only because guests changed the maps during the walk. */
@@ -48,13 +53,16 @@ bool mover_campaign_is_due(const struct mover *mover)
 {
     if (!works_unasked(mover))
         return !work_record(&mover->work)->disorder.is_known;
-    bool is_idle = interference_is_idle(mover->jobs->interference);
-    bool has_rested = loop_now(mover->jobs->loop) >= mover->campaigns_at ||
-                      (mover->campaigns_when_idle && is_idle);
+    const struct campaign_times *times = &mover->times;
+    uint64_t now = loop_now(mover->jobs->loop);
+    bool is_quiet = now - times->disturbed_at >= times->quiet_time &&
+                    (mover->work.catalog->breaks == times->seen_breaks);
     /* On flash, order is not worth the wear while guests may be undoing it. */
-    return disorder_needs_survey(&mover->work) && has_rested &&
-           (is_idle || work_seek_blocks(&mover->work) >= MECHANICAL_SEEK_BLOCKS ||
-            !work_record(&mover->work)->disorder.is_known);
+    bool is_overdue =
+        now >= times->overdue_at && (work_seek_blocks(&mover->work) >= MECHANICAL_SEEK_BLOCKS ||
+                                     !work_record(&mover->work)->disorder.is_known);
+    return disorder_needs_survey(&mover->work) && now >= times->rested_at &&
+           (is_quiet || is_overdue);
 }
 
 void mover_finish_campaign(struct mover *mover)
@@ -62,11 +70,12 @@ void mover_finish_campaign(struct mover *mover)
     struct campaign *campaign = &mover->campaign;
     uint64_t now = loop_now(mover->jobs->loop);
     campaign_end(campaign);
-    mover->campaigns_at =
-        now + min_u64((now - campaign->began_at) * REST_PER_CAMPAIGN, LONGEST_CAMPAIGN_REST);
-    /* Guests have undone some of it already. */
-    mover->campaigns_when_idle =
-        work_record(&mover->work)->disorder.later_breaks > 0 && disorder_needs_survey(&mover->work);
+    uint64_t rest = (now - campaign->began_at) * REST_PER_CAMPAIGN;
+    /* Then it may have begun in the busy day, and the night is still to be used. */
+    bool was_disturbed = mover->work.catalog->breaks != campaign->first_breaks;
+    mover->times.rested_at = now + (was_disturbed ? 0 : min_u64(rest, LONGEST_CAMPAIGN_REST));
+    mover->times.quiet_time = min_u64(rest, LONGEST_QUIET_TIME);
+    mover->times.overdue_at = now + CAMPAIGN_INTERVAL;
     if (campaign->purpose == CAMPAIGN_ASKED)
         admin_requests_end_defrag(mover, 0, NULL);
 }
@@ -198,8 +207,7 @@ static enum mover_state go_on_campaigning(struct mover *mover)
                                   "the pool is too full to make room for copies; delete volumes, "
                                   "run fstrim in the guests, or grow the pool");
         mover_finish_campaign(mover);
-        mover->campaigns_at = loop_now(mover->jobs->loop) + REST_WHEN_FULL;
-        mover->campaigns_when_idle = false;
+        mover->times.rested_at = loop_now(mover->jobs->loop) + REST_WHEN_FULL;
         return MOVER_RESTING;
     }
     uint64_t empty = empty_blocks(zones) - min_u64(empty_blocks(zones), SEGMENT_BLOCKS);

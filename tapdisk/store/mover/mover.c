@@ -361,6 +361,9 @@ static void look(struct timer *timer)
     if (mover->work.catalog->breaks != mover->work.recorded_breaks)
         admin_requests_record(mover);
     consider_waking(mover, true);
+    if (mover->work.catalog->breaks != mover->times.seen_breaks)
+        mover->times.disturbed_at = loop_now(mover->jobs->loop);
+    mover->times.seen_breaks = mover->work.catalog->breaks;
 }
 
 static void attend(struct task *task)

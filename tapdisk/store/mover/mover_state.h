@@ -43,6 +43,15 @@ struct admin_requests {
     bool is_outdated;
 };
 
+/* When the next campaign may begin, if nobody asks for it. */
+struct campaign_times {
+    uint64_t rested_at;
+    uint64_t quiet_time; /* for which no write must have made a break */
+    uint64_t overdue_at; /* from then on it need not be quiet */
+    uint64_t disturbed_at;
+    uint64_t seen_breaks; /* by then */
+};
+
 struct mover {
     struct work work;
     struct jobs *jobs;
@@ -82,8 +91,7 @@ struct mover {
     uint64_t looked_at_activity;
     uint64_t counted_blocks; /* in use at the last census */
     uint64_t counts_at;      /* as space_allocated_blocks() counts */
-    uint64_t campaigns_at;
-    bool campaigns_when_idle;
+    struct campaign_times times;
     uint64_t failed_until;
 };
 

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #define SURVEYS_PER_CHOICE 8
+#define GROUPS_PER_ROW_SEARCH 32
 
 /* Long, since each read of a bad sector can stall a disk for seconds. */
 #define QUARANTINE_TIME (600 * SECOND)
@@ -109,6 +110,7 @@ static bool is_taken(const struct space *space, uint64_t segment)
 struct choice {
     uint64_t segment;
     uint32_t free_blocks;
+    uint32_t row; /* of empty segments, from this one on */
 };
 
 /* Of empty segments, the first of the longest row. Also makes the group's estimate exact. */
@@ -125,7 +127,8 @@ static struct choice emptiest_of_group(struct space *space, uint64_t group,
             (used == 0 || used < SEGMENT_BLOCKS - best.free_blocks) && !is_taken(space, first + i);
         row = is_rival && used == 0 ? row + 1 : 0;
         if (is_rival && (used > 0 || row > longest_row))
-            best = (struct choice){first + i + 1 - max_u64(row, 1), SEGMENT_BLOCKS - used};
+            best = (struct choice){first + i + 1 - max_u64(row, 1), SEGMENT_BLOCKS - used,
+                                   (uint32_t)row};
         longest_row = max_u64(longest_row, row);
     }
     space->allocator.most_free[group] = (uint16_t)best.free_blocks;
@@ -218,7 +221,22 @@ static struct choice next_if_empty(struct space *space, const struct cursor *cur
     const struct layout *layout = &space->backing->layout;
     const struct page *usage = pager_peek(space->txn, usage_page_address(layout, segment));
     bool is_empty = usage && usage->payload.words[segment % layout->group_segments] == 0;
-    return (struct choice){segment, is_empty ? SEGMENT_BLOCKS : 0};
+    return (struct choice){.segment = segment, .free_blocks = is_empty ? SEGMENT_BLOCKS : 0};
+}
+
+/* Among some groups from the cursor's on, as far as their usage is in memory. */
+static struct choice longest_row(struct space *space, const struct cursor *cursor)
+{
+    uint64_t groups = space->allocator.surveyed_groups;
+    uint64_t first = cursor->next.segment / space->backing->layout.group_segments;
+    struct choice best = {0};
+    for (uint64_t i = 0; i < min_u64(groups, GROUPS_PER_ROW_SEARCH); i++) {
+        const struct page *usage =
+            pager_peek(space->txn, group_address(space, (first + i) % groups));
+        struct choice choice = usage ? emptiest_of_group(space, (first + i) % groups, usage) : best;
+        best = choice.row > best.row ? choice : best;
+    }
+    return best;
 }
 
 static uint64_t summary_address(const struct space *space, uint64_t segment, uint32_t page)
@@ -360,6 +378,8 @@ static int choose_segment(struct space *space, struct cursor *cursor, enum alloc
     /* An empty segment goes before an untouched one, which a thin device has yet to store. Holes
      * go last, since each costs a seek. */
     struct choice choice = may_reuse ? next_if_empty(space, cursor) : (struct choice){0};
+    if (may_reuse && choice.free_blocks == 0 && purpose == ALLOCATE_ORDERED_DATA)
+        choice = longest_row(space, cursor);
     int result = 0;
     if (may_reuse && choice.free_blocks == 0)
         result = has_untouched ? find_emptiest(space, SEGMENT_BLOCKS, &choice)
