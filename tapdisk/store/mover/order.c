@@ -94,10 +94,10 @@ static void note_own(struct judge *judge, uint64_t address)
 {
     struct range *range = &judge->range;
     const struct segment_memo *memo = &judge->memo;
-    /* No rewrite could promise to do without the jumps from one segment to the next. */
-    bool is_unavoidable = judge->is_at_segment_end && address == memo->first_address;
-    if (address != judge->expected && range->own_blocks > 0 && !is_unavoidable) {
-        range->breaks++;
+    /* A jump from one segment to the next costs time too, but a rewrite may well have its own. */
+    bool is_jump = judge->is_at_segment_end && address == memo->first_address;
+    if (address != judge->expected && range->own_blocks > 0) {
+        range->breaks += !is_jump;
         range->waste += jump_cost(judge->work, judge->expected, address);
     }
     judge->run = address == judge->expected && address != memo->first_address ? judge->run + 1 : 1;
