@@ -120,10 +120,10 @@ int main(int argc, char **argv)
 
     puts("Random 4 KiB writes all over the large volume, without a cache");
     run_in_child(measure_scattered_writes, large);
-    puts("Random 4 KiB requests all over the large volume, with a cache");
-    large_pool_measure_with_cache(large);
     expect_at_most(&large->targets, "the most memory so far, with memory: 512MiB",
                    (double)large->most_memory / MIB, "MiB", 512 + 64);
+    puts("Random 4 KiB requests all over the large volume, with a cache");
+    large_pool_measure_with_cache(large);
 
     puts("Discarding 1 TiB of empty space, and a flush");
     run_in_child(measure_discards, large);

@@ -15,6 +15,9 @@
 /* The metadata takes 1/200 of the volume, and may have a third of the cache. */
 #define MAPPED_PER_SSD_BYTE 50
 
+/* What the manual tells admins to allow. */
+#define CACHE_MIB_PER_GIB 12
+
 #define WRITERS 32
 #define SWEEPS 2
 #define WINDOW_WRITES 32000
@@ -132,6 +135,9 @@ void large_pool_measure_with_cache(struct large_pool *large)
     large_pool_recover(large, true);
     expect_at_most(&large->targets, "recovery from a power cut after those writes",
                    large->slowest_recovery, "s", 5);
+    expect_at_most(&large->targets, "the most memory, with the cache's own",
+                   (double)large->most_memory / MIB, "MiB",
+                   512 + 64 + CACHE_MIB_PER_GIB * (double)large->spec.ssd_bytes / GIB);
     run_in_child(drain_and_stop, large);
     large->spec.ssd_bytes = 0;
     large->spec.ssd_medium = NULL;

@@ -5,8 +5,8 @@
 
 #include <stdlib.h>
 
-/* A turn's worth: on a hard disk under a tenth of a second beside guests. */
-#define SHORT_TURN_SEEKS 8
+/* A turn's worth: on a hard disk about a tenth of a second beside guests. */
+#define SHORT_TURN_SEEKS 12
 #define SHORT_TURN_LEAST_BYTES MIB
 #define LONG_TURN_FACTOR 10
 

@@ -16,8 +16,12 @@
 /* To the doublewrite area and to both records, and three flushes. */
 #define FIXED_SEEKS 6
 
-/* A page is written twice, and on a hard disk its part of the fixed seeks takes as long again. */
-#define BRIDGE_COST (4 * BLOCK_BYTES)
+/*
+ * A page may have to be read, is written twice, and has its part of the fixed seeks. A gap that
+ * only just pays would multiply what is written and save next to no time, so it must pay twice
+ * over.
+ */
+#define BRIDGE_COST (10 * BLOCK_BYTES)
 
 #define VERDICT_MEMORY 4
 
@@ -279,8 +283,8 @@ void checkpoint_batch_release(struct txn *txn)
             txn->copies.note_written(txn->copies.context, &batch->blocks[i]);
         pager_end_writing(txn, page);
         /* Neither a sweep nor new fingerprints must push out the pages that every write needs. */
-        bool holds_fingerprints = is_summary_address(&txn->backing->layout, page->address) &&
-                                  batch->was_bulky[i];
+        bool holds_fingerprints =
+            is_summary_address(&txn->backing->layout, page->address) && batch->was_bulky[i];
         if (!page->dirty && (page->is_for_checkpoint || holds_fingerprints))
             pager_cool(txn, page);
     }
