@@ -36,16 +36,18 @@ const char *pool_identify(const void *first_block)
     return cache_identify(first_block) ? "a pool's cache" : NULL;
 }
 
-static uint64_t index_share(const struct pool_settings *settings, const struct layout *layout,
+static uint64_t index_share(const struct pool_setup *setup, const struct layout *layout,
                             uint64_t memory)
 {
+    const struct pool_settings *settings = &setup->settings;
     if (settings->chunking == CHUNKING_OFF)
         return 0;
     /* A shrink leaves the index its size, on which some of its logged entries depend. */
     uint64_t blocks =
         max_u64(layout->segment_count * SEGMENT_BLOCKS, (layout->index_blocks - 1) * INDEX_RECORDS);
-    /* A random write that finds its pages in memory needs no seek. */
-    uint64_t spare = memory - min_u64(memory, blocks * PAGE_BYTES_PER_BLOCK);
+    /* A random write needs no seek if it finds its pages in memory, or else on an SSD. */
+    uint64_t spare =
+        setup->cache.stage ? memory : memory - min_u64(memory, blocks * PAGE_BYTES_PER_BLOCK);
     uint64_t usual = min_u64(memory * 5 / 8, max_u64(spare, blocks * AMPLE_INDEX_BYTES_PER_BLOCK));
     /* Rescue memory from a run with a larger `memory:` may have left less than was asked for. */
     uint64_t wanted =
@@ -138,7 +140,7 @@ static int load(struct pool *pool, const struct pool_setup *setup, bool *complet
     /* The rescue memory comes out of `memory:`, and the index and the pages share the rest. */
     const struct pool_settings *settings = &setup->settings;
     uint64_t memory = settings->memory - min_u64(setup->rescue_bytes, settings->memory / 2);
-    uint64_t index_memory = index_share(settings, &backing->layout, memory);
+    uint64_t index_memory = index_share(setup, &backing->layout, memory);
     struct pool_user last = backing->record.user;
     struct pool_user user = history_user(setup);
     if (result == 0) {

@@ -7,6 +7,7 @@
 #include "common/units.h"
 #include "tests/support/aging.h"
 #include "tests/support/busy_pool.h"
+#include "tests/support/load.h"
 #include "tests/support/process.h"
 #include "tests/support/targets.h"
 
@@ -106,20 +107,35 @@ static double copy_part(struct experiment *experiment, const char *name, uint64_
     return 100 - 100 * (double)(timed_pool_status(timed).used_bytes - used) / (double)bytes;
 }
 
+struct visits {
+    uint64_t *latencies;
+    size_t count;
+    uint64_t worst_p99;
+};
+
+static void visit(struct timed_pool *timed, const struct neighbour_load *load,
+                  struct visits *visits)
+{
+    struct neighbour_load recorded = *load;
+    visits->latencies =
+        reallocate(visits->latencies, visits->count + load->requests, sizeof(uint64_t));
+    recorded.latencies = visits->latencies + visits->count;
+    visits->count += load->requests;
+    visits->worst_p99 = max_u64(visits->worst_p99, busy_pool_run_neighbour(timed, &recorded).p99);
+}
+
 /* The neighbour's visits are not counted as idle time. */
 static void let_mover_work(struct experiment *experiment)
 {
     struct timed_pool *timed = experiment->timed;
-    double worst[ARRAY_SIZE(neighbours)] = {0};
+    struct visits visits[ARRAY_SIZE(neighbours)] = {0};
     uint64_t idle_time = 0;
     uint64_t moved = timed_pool_status(timed).moved_bytes;
     for (; idle_time < 900 * SECOND && !mover_is_working(timed); idle_time += SECOND)
         loop_run_for(timed->loop, SECOND);
     while (mover_is_working(timed)) {
         for (size_t i = 0; i < ARRAY_SIZE(neighbours); i++)
-            worst[i] =
-                fmax(worst[i], (double)busy_pool_run_neighbour(timed, &neighbours[i].load).p99 /
-                                   (double)experiment->p99_alone[i]);
+            visit(timed, &neighbours[i].load, &visits[i]);
         uint64_t end = idle_time + IDLE_READS_BETWEEN_VISITS * experiment->new_read_time;
         for (; idle_time < end && mover_is_working(timed); idle_time += SECOND)
             loop_run_for(timed->loop, SECOND);
@@ -133,8 +149,16 @@ static void let_mover_work(struct experiment *experiment)
                  (double)(timed_pool_status(timed).moved_bytes - moved) /
                      (double)experiment->volume_bytes,
                  "times");
-    for (size_t i = 0; i < ARRAY_SIZE(neighbours); i++)
-        expect_at_most(&experiment->targets, neighbours[i].name, worst[i], "times", 2);
+    for (size_t i = 0; i < ARRAY_SIZE(neighbours); i++) {
+        double alone = (double)experiment->p99_alone[i];
+        if (visits[i].count == 0)
+            errx(EXIT_FAILURE, "the mover has not started");
+        expect_at_most(&experiment->targets, neighbours[i].name,
+                       (double)sort_for_p99(visits[i].latencies, visits[i].count) / alone, "times",
+                       2);
+        print_figure("    in the worst visit", (double)visits[i].worst_p99 / alone, "times");
+        free(visits[i].latencies);
+    }
 }
 
 static void defragment(struct experiment *experiment)

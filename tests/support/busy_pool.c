@@ -5,6 +5,7 @@
 
 #include <assert.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define DISK_BYTES (64 * GIB)
 #define NEIGHBOUR_BYTES (8 * MIB)
@@ -84,6 +85,8 @@ struct neighbour_figures busy_pool_run_neighbour(struct timed_pool *timed,
         clients_run(&client, 1, load->requests);
     client_detach(&client);
     qsort(latencies, load->requests, sizeof(*latencies), compare_u64);
+    if (load->latencies)
+        memcpy(load->latencies, latencies, load->requests * sizeof(*latencies));
     return (struct neighbour_figures){latencies[load->requests * 99 / 100],
                                       latencies[load->requests - 1], timed->clock.now - start};
 }

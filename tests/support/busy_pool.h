@@ -19,6 +19,7 @@ struct neighbour_load {
     uint64_t pause;    /* between an answer and the next request */
     uint64_t interval; /* if set, requests come this far apart on average, answered or not */
     size_t requests;
+    uint64_t *latencies; /* if set, it gets them, sorted */
 };
 
 struct neighbour_figures {

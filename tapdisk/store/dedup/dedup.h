@@ -87,7 +87,7 @@ struct index_follower {
 
     uint64_t next_neighbour;
     uint64_t next;
-    bool is_done;
+    double progress; /* 1 at the end */
 };
 
 /* Points some more of the index at the copies that space_forward() knows. */

@@ -59,6 +59,6 @@ int dedup_follow(struct dedup *dedup, struct index_follower *follower)
     uint64_t end = min_u64(round_up(follower->next + 1, SLOTS_PER_RUN), dedup->index.capacity);
     if (!result)
         result = follow_in(dedup, follower, &dedup->index, &follower->next, end);
-    follower->is_done = follower->next == dedup->index.capacity;
+    follower->progress = (double)follower->next / (double)dedup->index.capacity;
     return result;
 }

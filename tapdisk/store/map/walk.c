@@ -133,7 +133,7 @@ static int visit_leaf(struct map_walk *walk, const struct walk_place *place)
 
 static size_t most_to_fetch(const struct map_walk *walk)
 {
-    size_t limit = pager_fetch_limit(walk->catalog->txn);
+    size_t limit = pager_sweep_limit(walk->catalog->txn);
     return walk->leaves_ahead ? min_u64(walk->leaves_ahead, limit) : limit;
 }
 
@@ -142,7 +142,7 @@ static bool goes_on(const struct map_walk *walk, const struct walk_cursor *curso
     if (cursor->stripe == NO_STRIPE)
         return false;
     if (cursor == &walk->scout)
-        return walk->scouted < most_to_fetch(walk);
+        return walk->scouted < walk->most_scouted;
     return !walk->is_paused && walk->visits < VISITS_PER_STEP &&
            (walk->scouted > 0 || walk->visits == 0);
 }
@@ -284,8 +284,9 @@ static void start_step(struct task *task)
     }
     walk->scout = walk->cursor;
     walk->scoutings++;
+    walk->most_scouted = most_to_fetch(walk);
     walk->fetch = (struct page_fetch){
-        .addresses = reallocate(walk->fetch.addresses, pager_fetch_limit(txn), sizeof(uint64_t)),
+        .addresses = reallocate(walk->fetch.addresses, walk->most_scouted, sizeof(uint64_t)),
         .done = finish_fetch,
     };
     op_start(txn, &walk->op, run_scout, finish_scouting);
@@ -302,7 +303,8 @@ void map_walk_begin(struct map_walk *walk, struct catalog *catalog, uint64_t fir
     walk->catalog = catalog;
     walk->cursor = (struct walk_cursor){.stripe = first_stripe, .next_stripe = NO_STRIPE};
     list_volumes(walk);
-    hints_init(&walk->met, min_u64(REMEMBERED_NODES, (walk->volume_count + 8) * 8 * NODE_ENTRIES));
+    uint64_t of_stripe = min_u64(REMEMBERED_NODES, (walk->volume_count + 8) * 8 * NODE_ENTRIES);
+    hints_init(&walk->met, of_stripe + 4 * pager_sweep_limit(catalog->txn));
 }
 
 void map_walk_end(struct map_walk *walk)

@@ -58,6 +58,7 @@ struct map_walk {
     struct walk_cursor cursor;
     struct walk_cursor scout; /* runs ahead to find the leaves to fetch */
     size_t scouted;           /* leaves that the cursor has yet to reach */
+    size_t most_scouted;
     uint64_t scoutings;
     struct hints met;
     struct page_fetch fetch;

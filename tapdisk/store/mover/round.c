@@ -2,10 +2,11 @@
 
 #include "common/memory.h"
 
-/* Where the walk that gathers, and the copying, end in the round's time. */
-#define GATHERED 0.05
-#define COPIED 0.75
-#define SWAPPED 0.98
+/* Where the longer phases end in the round's time. Paced guests stand still during the others. */
+#define GATHERED 0.02
+#define COPIED 0.72
+#define SAVED 0.73
+#define SWAPPED 0.97
 
 void round_empty(struct round *round, struct work *work, struct victims *victims, uint32_t blocks)
 {
@@ -77,7 +78,7 @@ static int follow_moves(void *part)
     struct round *round = part;
     round->follower.key_top = find_key_top;
     int result = dedup_follow(round->work->dedup, &round->follower);
-    return result || round->follower.is_done ? result : STEP_MORE;
+    return result || round->follower.progress == 1 ? result : STEP_MORE;
 }
 
 static int forget_log(void *part)
@@ -196,8 +197,10 @@ double round_progress(const struct round *round)
     if (round->phase == ROUND_COPYING)
         return GATHERED + (COPIED - GATHERED) * copier_progress(&round->copier);
     if (round->phase < ROUND_SWAPPING)
-        return COPIED;
+        return COPIED + (SAVED - COPIED) * round->log.next_page / (round->log.page_count + 1);
     if (round->phase == ROUND_SWAPPING)
-        return COPIED + (SWAPPED - COPIED) * swapper_progress(&round->swapper);
+        return SAVED + (SWAPPED - SAVED) * swapper_progress(&round->swapper);
+    if (round->phase == ROUND_FOLLOWING)
+        return SWAPPED + (1 - SWAPPED) * round->follower.progress;
     return 1;
 }

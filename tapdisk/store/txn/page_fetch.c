@@ -13,6 +13,7 @@
 #define LONG_SPAN_BLOCKS 1024
 #define COPY_READS 32
 #define FETCH_MAX_PAGES 8192
+#define SWEEP_MAX_PAGES 32768
 
 struct fetch_progress {
     struct txn *txn;
@@ -228,4 +229,12 @@ void pager_fetch_cancel(struct page_fetch *fetch)
 size_t pager_fetch_limit(const struct txn *txn)
 {
     return min_u64(txn->pager.capacity / 8, FETCH_MAX_PAGES);
+}
+
+size_t pager_sweep_limit(const struct txn *txn)
+{
+    const struct pager *pager = &txn->pager;
+    uint64_t held = pager->lent + pager->delta_room + pager->bulky_count;
+    uint64_t spare = pager->capacity - min_u64(pager->capacity, held);
+    return clamp_u64(spare * 2 / 5, pager_fetch_limit(txn), SWEEP_MAX_PAGES);
 }

@@ -79,6 +79,9 @@ void pager_fetch_cancel(struct page_fetch *fetch);
 /* How many pages one job may fetch at once, and expect to find still there. */
 size_t pager_fetch_limit(const struct txn *txn);
 
+/* The same for a walk over all maps, which pushes the other pages out in any case. */
+size_t pager_sweep_limit(const struct txn *txn);
+
 /* Puts a page that a job has used once first in line for eviction. */
 void pager_cool(struct txn *txn, struct page *page);
 

@@ -127,11 +127,14 @@ TEST(six_jobs_share_the_turns_and_at_most_double_the_p99_of_a_guest_that_awaits_
 
 TEST(six_jobs_at_most_double_the_p99_of_a_guest_whose_requests_queue_up)
 {
-    assert_p99_holds(&disk_timing,
-                     (struct neighbour_load){REQUEST_READ, 0, 16 * MILLISECOND, 12000});
-    assert_p99_holds(&disk_timing,
-                     (struct neighbour_load){REQUEST_WRITE, 0, 50 * MILLISECOND, 4000});
-    assert_p99_holds(&ssd_timing, (struct neighbour_load){REQUEST_READ, 0, MILLISECOND, 40000});
+    assert_p99_holds(
+        &disk_timing,
+        (struct neighbour_load){REQUEST_READ, .interval = 16 * MILLISECOND, .requests = 12000});
+    assert_p99_holds(
+        &disk_timing,
+        (struct neighbour_load){REQUEST_WRITE, .interval = 50 * MILLISECOND, .requests = 4000});
+    assert_p99_holds(&ssd_timing, (struct neighbour_load){REQUEST_READ, .interval = MILLISECOND,
+                                                          .requests = 40000});
 }
 
 TEST(jobs_have_all_of_an_idle_disk)
