@@ -38,6 +38,21 @@ TEST(an_idle_pool_puts_itself_in_order_and_then_rests)
     check_and_free(rig);
 }
 
+TEST(a_trickle_of_stray_writes_has_a_pool_rewritten_about_once_a_day)
+{
+    struct pool_rig *rig = disk_pool(128 * MIB, DEFRAG_AUTO);
+    struct aged_volume a = aged_volume_new(rig, "a", 64 * MIB_BLOCKS);
+    for (uint64_t end = loop_now(rig->loop) + 30 * (3600 * SECOND); loop_now(rig->loop) < end;) {
+        aged_volume_scatter(rig, &a, 1);
+        loop_run_for(rig->loop, 8 * SECOND);
+    }
+    assert_in_range(moved_blocks(rig), a.blocks, 5 * (uint64_t)a.blocks);
+    loop_run_for(rig->loop, 1800 * SECOND);
+    assert_true(reads_like_new(rig, &a));
+    assert_intact(rig, &a);
+    check_and_free(rig);
+}
+
 TEST(a_pool_that_was_written_in_order_is_left_alone)
 {
     struct pool_rig *rig = disk_pool(128 * MIB, DEFRAG_AUTO);
@@ -301,6 +316,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_defrag_makes_a_scattered_volume_read_like_a_new_one),
         cmocka_unit_test(an_idle_pool_puts_itself_in_order_and_then_rests),
+        cmocka_unit_test(a_trickle_of_stray_writes_has_a_pool_rewritten_about_once_a_day),
         cmocka_unit_test(a_pool_that_was_written_in_order_is_left_alone),
         cmocka_unit_test(snapshots_clones_and_copies_keep_sharing_and_the_mover_comes_to_rest),
         cmocka_unit_test(dedup_finds_blocks_that_have_moved_even_after_a_restart),
