@@ -11,7 +11,6 @@
 #define MEMORY_SHARE 8
 #define TURN_TIME (40 * MILLISECOND)
 #define TURN_STEPS 64
-#define LOOK_INTERVAL (10 * SECOND)
 #define PAUSE_AFTER_FAILURE (600 * SECOND)
 
 /* The mover works to stay this far ahead of the guests whom it paces. */
@@ -90,32 +89,7 @@ static void show_progress(struct mover *mover)
     }
 }
 
-static uint64_t used_blocks(const struct mover *mover)
-{
-    const struct root_page *root = txn_root(mover->work.txn);
-    return root->data_blocks + root->page_blocks;
-}
-
-/* It grows with each block that is allocated or freed. */
-static uint64_t activity(const struct mover *mover)
-{
-    return 2 * space_allocated_blocks(mover->work.space) - used_blocks(mover);
-}
-
-/* The first write after a quiet spell starts the timer, so an idle pool has none running. */
-static void keep_watch(struct mover *mover, bool has_changed)
-{
-    struct work *work = &mover->work;
-    bool is_waiting = mover->mode == DEFRAG_AUTO && disorder_needs_survey(work);
-    if (has_changed || is_waiting || !work_record(work)->disorder.is_known)
-        timer_start(mover->jobs->loop, &mover->look, LOOK_INTERVAL);
-    space_set_alarm(work->space, timer_is_running(&mover->look)
-                                     ? mover->counts_at
-                                     : space_allocated_blocks(work->space) + 1);
-    mover->looked_at_activity = activity(mover);
-}
-
-static void drop_work(struct mover *mover)
+void mover_drop_work(struct mover *mover)
 {
     round_destroy(&mover->round);
     victims_destroy(&mover->victims);
@@ -130,19 +104,6 @@ static void drop_work(struct mover *mover)
     space_set_limit(mover->work.space, NO_ALLOCATION_LIMIT);
     set_urgency(mover, false);
     job_end(&mover->work.job);
-}
-
-/* If cleaning did not pay this time, it may once guests have freed some more. */
-static void rest(struct mover *mover)
-{
-    const struct zones *zones = &mover->zones;
-    uint64_t surplus =
-        empty_blocks(zones) - min_u64(empty_blocks(zones), cleaning_threshold(zones));
-    mover->counts_at = space_allocated_blocks(mover->work.space) +
-                       max_u64(max_u64(surplus, SEGMENT_BLOCKS), zones->free_blocks / 64);
-    mover->counted_blocks = used_blocks(mover);
-    drop_work(mover);
-    keep_watch(mover, false);
 }
 
 static void begin_census(struct mover *mover)
@@ -170,7 +131,7 @@ static void give_up(struct mover *mover, int failure)
         /* What was asked for stays on record, and a round's segments stay withheld. */
         backing_refuse(backing, &cause);
         admin_requests_fail_calls(mover, -EIO, cause.message);
-        drop_work(mover);
+        mover_drop_work(mover);
         return;
     }
     bool has_no_room = failure == -ENOSPC && (mover->round.phase == ROUND_PLACING_LOG ||
@@ -185,9 +146,9 @@ static void give_up(struct mover *mover, int failure)
     admin_requests_end_defrag(mover, failure, cause.message);
     admin_requests_end_shrink(mover, failure, cause.message);
     mover->failed_until = loop_now(backing->loop) + PAUSE_AFTER_FAILURE;
-    drop_work(mover);
+    mover_drop_work(mover);
     space_release_withheld(mover->work.space);
-    keep_watch(mover, true);
+    resting_keep_watch(mover, true);
 }
 
 static void end_round(struct mover *mover)
@@ -233,7 +194,7 @@ static void take_step_result(struct work *work, int result)
     if (result == 0)
         move_on(mover);
     if (mover->state == MOVER_RESTING) {
-        rest(mover);
+        mover_rest(mover);
         return;
     }
     pace_guests(mover);
@@ -272,7 +233,7 @@ static void step(struct timer *timer)
         begin_census(mover);
 
     if (mover->is_stopped && round_may_stop(&mover->round))
-        drop_work(mover);
+        mover_drop_work(mover);
     else if (mover->state == MOVER_PROBING)
         probe(&mover->work);
     else if (mover->state == MOVER_COUNTING)
@@ -293,7 +254,7 @@ static void resume(struct background_job *job)
     step(&mover->next_step);
 }
 
-static void wake(struct mover *mover)
+void mover_wake(struct mover *mover)
 {
     struct work *work = &mover->work;
     timer_stop(mover->jobs->loop, &mover->look);
@@ -316,61 +277,11 @@ static void wake(struct mover *mover)
     job_rest(&work->job);
 }
 
-/* Also puts the next census off for as long as none can be needed. */
-static bool census_is_due(struct mover *mover)
-{
-    struct work *work = &mover->work;
-    uint64_t allocated = space_allocated_blocks(work->space);
-    uint64_t surplus = cleaning_sure_surplus(work);
-    bool seeks_are_cheap = scheduler_knows_seek_bytes(work->backing->device.scheduler) &&
-                           work_seek_blocks(work) < CLEANED_SEEK_BLOCKS;
-    if (mover->mode == DEFRAG_OFF || seeks_are_cheap)
-        mover->counts_at = NO_ALLOCATION_LIMIT;
-    else if (surplus > 0)
-        mover->counts_at = allocated + surplus;
-    else
-        return allocated >= mover->counts_at ||
-               used_blocks(mover) + SEGMENT_BLOCKS < mover->counted_blocks;
-    return false;
-}
-
-static void consider_waking(struct mover *mover, bool is_looking)
-{
-    struct work *work = &mover->work;
-    bool has_changed = activity(mover) != mover->looked_at_activity;
-    if (mover->is_stopped || backing_has_failed(work->backing) ||
-        (!mover->has_started && mover->round.phase == ROUND_NONE))
-        return;
-    if (loop_now(mover->jobs->loop) < mover->failed_until) {
-        mover->counts_at = NO_ALLOCATION_LIMIT;
-        keep_watch(mover, true);
-    } else if (mover->round.phase != ROUND_NONE || mover->requests.defrags ||
-               mover->requests.shrinks_to || census_is_due(mover) ||
-               (is_looking && mover_campaign_is_due(mover))) {
-        wake(mover);
-    } else if (is_looking || !timer_is_running(&mover->look)) {
-        keep_watch(mover, has_changed || !is_looking);
-    } else {
-        space_set_alarm(work->space, mover->counts_at);
-    }
-}
-
-static void look(struct timer *timer)
-{
-    struct mover *mover = CONTAINER_OF(timer, struct mover, look);
-    if (mover->work.catalog->breaks != mover->work.recorded_breaks)
-        admin_requests_record(mover);
-    consider_waking(mover, true);
-    if (mover->work.catalog->breaks != mover->times.seen_breaks)
-        mover->times.disturbed_at = loop_now(mover->jobs->loop);
-    mover->times.seen_breaks = mover->work.catalog->breaks;
-}
-
 static void attend(struct task *task)
 {
     struct mover *mover = CONTAINER_OF(task, struct mover, attention);
     if (mover->state == MOVER_RESTING)
-        consider_waking(mover, false);
+        resting_consider_waking(mover, false);
     else if (is_urgent(&mover->work.job)) {
         set_urgency(mover, keeps_guests_waiting(mover));
         job_hurry(&mover->work.job);
@@ -431,7 +342,7 @@ struct mover *mover_new(struct jobs *jobs, struct dedup *dedup,
     mover->mode = settings->defrag;
     mover->wanted_memory = settings->memory / MEMORY_SHARE;
     mover->attention.run = attend;
-    mover->look.fire = look;
+    mover->look.fire = resting_look;
     mover->next_step.fire = step;
     admin_requests_init(mover);
     space_set_mover(jobs->space, &mover->hooks);
@@ -474,10 +385,9 @@ void mover_start(struct mover *mover)
     mover->has_started = true;
     if (mover->requests.shrinks_to)
         mover_set_end(mover, mover->requests.shrinks_to);
-    mover->counts_at = space_allocated_blocks(mover->work.space) + SEGMENT_BLOCKS;
-    mover->counted_blocks = used_blocks(mover);
+    resting_begin_watch(mover);
     if (mover->state == MOVER_RESTING)
-        consider_waking(mover, false);
+        resting_consider_waking(mover, false);
 }
 
 void mover_stop(struct mover *mover)
@@ -491,7 +401,7 @@ void mover_stop(struct mover *mover)
         admin_requests_record(mover);
     while (job_is_running(&work->job) || mover->requests.is_recording)
         loop_turn(mover->jobs->loop);
-    drop_work(mover);
+    mover_drop_work(mover);
     timer_stop(mover->jobs->loop, &mover->look);
 }
 

@@ -101,6 +101,16 @@ void mover_attend(struct mover *mover);
 /* Takes a segment, or NO_SPACE_END. */
 void mover_set_end(struct mover *mover, uint64_t segment);
 
+void mover_wake(struct mover *mover);
+void mover_drop_work(struct mover *mover);
+
+/* resting.c */
+void mover_rest(struct mover *mover);
+void resting_begin_watch(struct mover *mover);
+void resting_keep_watch(struct mover *mover, bool has_changed);
+void resting_consider_waking(struct mover *mover, bool is_looking);
+void resting_look(struct timer *timer);
+
 /* deciding.c: after a census, begins what comes next, or returns MOVER_RESTING. */
 enum mover_state mover_decide(struct mover *mover);
 void mover_finish_campaign(struct mover *mover);

@@ -1,38 +1,9 @@
 #include "tapdisk/store/space/allocator.h"
 
-#include "common/memory.h"
+#include "tapdisk/store/space/segment_choice.h"
 #include "tapdisk/store/space/space_state.h"
 
 #include <errno.h>
-#include <stdlib.h>
-
-#define SURVEYS_PER_CHOICE 8
-#define GROUPS_PER_ROW_SEARCH 32
-
-/* Long, since each read of a bad sector can stall a disk for seconds. */
-#define QUARANTINE_TIME (600 * SECOND)
-
-void allocator_destroy(struct space *space)
-{
-    free(space->allocator.most_free);
-}
-
-void allocator_resize(struct space *space)
-{
-    uint64_t groups =
-        divide_up(space->backing->layout.segment_count, space->backing->layout.group_segments);
-    space->allocator.most_free = reallocate(space->allocator.most_free, groups, sizeof(uint16_t));
-    space->allocator.surveyed_groups = min_u64(space->allocator.surveyed_groups, groups);
-}
-
-void allocator_reconsider(struct space *space, struct segment_range range)
-{
-    uint64_t step = space->backing->layout.group_segments;
-    for (uint64_t segment = round_down(range.first, step); segment < range.first + range.count;
-         segment += step)
-        allocator_note_free(space, segment, SEGMENT_BLOCKS);
-    op_wake_blocked(space->txn);
-}
 
 /* The word keeps only the position's low bits, so a very old one may briefly look recent. */
 bool space_is_reusable(const struct space *space, uint32_t word)
@@ -40,203 +11,6 @@ bool space_is_reusable(const struct space *space, uint32_t word)
     uint64_t safe = reuse_position(space->txn);
     return !(word & FREED_MARK) ||
            (word - safe) % FREED_MARK > journal_open_position(space->txn) - safe;
-}
-
-void allocator_note_free(struct space *space, uint64_t segment, uint32_t free_blocks)
-{
-    uint64_t group = segment / space->backing->layout.group_segments;
-    uint16_t *most_free = &space->allocator.most_free[group];
-    if (group < space->allocator.surveyed_groups && *most_free < free_blocks)
-        *most_free = (uint16_t)min_u64(free_blocks, SEGMENT_BLOCKS);
-}
-
-static void release_pending_segments(struct space *space)
-{
-    struct allocator *allocator = &space->allocator;
-    for (size_t i = allocator->pending_free_count; i-- > 0;) {
-        if (allocator->pending_free[i].position < reuse_position(space->txn)) {
-            allocator_note_free(space, allocator->pending_free[i].segment, SEGMENT_BLOCKS);
-            allocator->pending_free[i] = allocator->pending_free[--allocator->pending_free_count];
-        }
-    }
-}
-
-/* Absorbs a failure, unless there are so many that the whole device seems to be failing. */
-static int quarantine_on_failure(struct space *space, struct segment_range range, int result)
-{
-    struct allocator *allocator = &space->allocator;
-    if (result >= 0 || allocator->quarantined_count == QUARANTINED_RANGES)
-        return result;
-    allocator->quarantined[allocator->quarantined_count++] = range;
-    allocator->quarantined_until = loop_now(space->loop) + QUARANTINE_TIME;
-    return 0;
-}
-
-static void lift_quarantine(struct space *space)
-{
-    struct allocator *allocator = &space->allocator;
-    for (; allocator->quarantined_count > 0; allocator->quarantined_count--)
-        allocator_note_free(space, allocator->quarantined[allocator->quarantined_count - 1].first,
-                            SEGMENT_BLOCKS);
-}
-
-static bool is_quarantined(const struct allocator *allocator, uint64_t segment)
-{
-    for (size_t i = 0; i < allocator->quarantined_count; i++)
-        if (segment - allocator->quarantined[i].first < allocator->quarantined[i].count)
-            return true;
-    return false;
-}
-
-bool allocator_is_filling(const struct space *space, uint64_t segment)
-{
-    const struct cursor *cursors = space->allocator.cursors;
-    for (size_t i = 0; i < CURSORS; i++)
-        if (cursors[i].active && cursors[i].next.segment == segment)
-            return true;
-    return false;
-}
-
-static bool is_taken(const struct space *space, uint64_t segment)
-{
-    const struct allocator *allocator = &space->allocator;
-    for (size_t i = 0; i < allocator->pending_free_count; i++)
-        if (allocator->pending_free[i].segment == segment)
-            return true;
-    return withholding_covers(space, segment) || is_quarantined(allocator, segment) ||
-           allocator_is_filling(space, segment);
-}
-
-struct choice {
-    uint64_t segment;
-    uint32_t free_blocks;
-    uint32_t row; /* of empty segments, from this one on */
-};
-
-/* Of empty segments, the first of the longest row. Also makes the group's estimate exact. */
-static struct choice emptiest_of_group(struct space *space, uint64_t group,
-                                       const struct page *usage)
-{
-    uint64_t first = group * space->backing->layout.group_segments;
-    uint64_t count = min_u64(space->backing->layout.group_segments,
-                             max_u64(space->root->opened_segments, first) - first);
-    struct choice best = {0};
-    for (uint64_t i = 0, row = 0, longest_row = 0; i < count; i++) {
-        uint32_t used = usage->payload.words[i];
-        bool is_rival =
-            (used == 0 || used < SEGMENT_BLOCKS - best.free_blocks) && !is_taken(space, first + i);
-        row = is_rival && used == 0 ? row + 1 : 0;
-        if (is_rival && (used > 0 || row > longest_row))
-            best = (struct choice){first + i + 1 - max_u64(row, 1), SEGMENT_BLOCKS - used,
-                                   (uint32_t)row};
-        longest_row = max_u64(longest_row, row);
-    }
-    space->allocator.most_free[group] = (uint16_t)best.free_blocks;
-    return best;
-}
-
-static uint64_t group_address(const struct space *space, uint64_t group)
-{
-    return usage_page_address(&space->backing->layout,
-                              group * space->backing->layout.group_segments);
-}
-
-/* Gives no page if the group has to be quarantined. */
-static int get_usage(struct space *space, uint64_t group, struct page **usage)
-{
-    uint64_t segments = space->backing->layout.group_segments;
-    *usage = NULL;
-    return quarantine_on_failure(space, (struct segment_range){group * segments, segments},
-                                 pager_get(space->txn, group_address(space, group), usage));
-}
-
-static bool is_surveyed(const struct space *space)
-{
-    return space->allocator.surveyed_groups >=
-           divide_up(space->root->opened_segments, space->backing->layout.group_segments);
-}
-
-/* After a start, groups are looked at a few at a time, so that the first write need not wait. */
-static void survey_ahead(struct space *space)
-{
-    struct allocator *allocator = &space->allocator;
-    for (int i = 0; i < SURVEYS_PER_CHOICE && !is_surveyed(space); i++) {
-        uint64_t address = group_address(space, allocator->surveyed_groups);
-        const struct page *usage = pager_peek(space->txn, address);
-        if (!usage) {
-            pager_prefetch(space->txn, address);
-            return;
-        }
-        emptiest_of_group(space, allocator->surveyed_groups++, usage);
-    }
-}
-
-/* Finds the emptiest segment with at least `least` free blocks. Failing that, it has none. */
-static int find_emptiest(struct space *space, uint32_t least, struct choice *choice)
-{
-    struct allocator *allocator = &space->allocator;
-    for (;;) {
-        uint64_t group = 0;
-        uint32_t estimate = 0;
-        for (uint64_t i = 0; i < allocator->surveyed_groups; i++) {
-            if (allocator->most_free[i] > estimate) {
-                group = i;
-                estimate = allocator->most_free[i];
-            }
-        }
-        *choice = (struct choice){0};
-        if (estimate < least)
-            return 0;
-        struct page *usage;
-        int result = get_usage(space, group, &usage);
-        if (result)
-            return result;
-        if (usage)
-            *choice = emptiest_of_group(space, group, usage);
-        else
-            allocator->most_free[group] = 0;
-        if (choice->free_blocks >= estimate)
-            return 0;
-    }
-}
-
-/* For when no untouched segment is left: it also waits for groups that are not yet surveyed. */
-static int find_any_room(struct space *space, struct choice *choice)
-{
-    struct allocator *allocator = &space->allocator;
-    for (;;) {
-        int result = find_emptiest(space, 1, choice);
-        if (result || choice->free_blocks > 0 || is_surveyed(space))
-            return result;
-        allocator->most_free[allocator->surveyed_groups++] = SEGMENT_BLOCKS;
-    }
-}
-
-/* Saves a disk the seek, so it reads no page to find out. */
-static struct choice next_if_empty(struct space *space, const struct cursor *cursor)
-{
-    uint64_t segment = cursor->next.segment + 1;
-    if (segment >= space->root->opened_segments || is_taken(space, segment))
-        return (struct choice){0};
-    const struct layout *layout = &space->backing->layout;
-    const struct page *usage = pager_peek(space->txn, usage_page_address(layout, segment));
-    bool is_empty = usage && usage->payload.words[segment % layout->group_segments] == 0;
-    return (struct choice){.segment = segment, .free_blocks = is_empty ? SEGMENT_BLOCKS : 0};
-}
-
-/* Among some groups from the cursor's on, as far as their usage is in memory. */
-static struct choice longest_row(struct space *space, const struct cursor *cursor)
-{
-    uint64_t groups = space->allocator.surveyed_groups;
-    uint64_t first = cursor->next.segment / space->backing->layout.group_segments;
-    struct choice best = {0};
-    for (uint64_t i = 0; i < min_u64(groups, GROUPS_PER_ROW_SEARCH); i++) {
-        const struct page *usage =
-            pager_peek(space->txn, group_address(space, (first + i) % groups));
-        struct choice choice = usage ? emptiest_of_group(space, (first + i) % groups, usage) : best;
-        best = choice.row > best.row ? choice : best;
-    }
-    return best;
 }
 
 static uint64_t summary_address(const struct space *space, uint64_t segment, uint32_t page)
@@ -258,7 +32,7 @@ static int open_untouched_segment(struct space *space, struct cursor *cursor)
     if (segment % layout->group_segments == 0)
         page_create(space->txn, usage_page_address(layout, segment));
     struct page *usage;
-    int result = get_usage(space, segment / layout->group_segments, &usage);
+    int result = segments_get_usage(space, segment / layout->group_segments, &usage);
     if (!usage)
         return result;
     page_create(space->txn, count_page_address(layout, segment));
@@ -357,7 +131,7 @@ static int find_last_resort(struct space *space, struct cursor *cursor, enum all
         return result;
     if (allocator->quarantined_count == 0)
         return -ENOSPC;
-    lift_quarantine(space); /* the next write may as well try them */
+    segments_lift_quarantine(space); /* the next write may as well try them */
     return -EIO;
 }
 
@@ -366,29 +140,29 @@ static int choose_segment(struct space *space, struct cursor *cursor, enum alloc
 {
     struct allocator *allocator = &space->allocator;
     if (allocator->quarantined_count > 0 && loop_now(space->loop) >= allocator->quarantined_until)
-        lift_quarantine(space);
-    release_pending_segments(space);
-    survey_ahead(space);
+        segments_lift_quarantine(space);
+    segments_release_pending(space);
+    segments_survey_ahead(space);
 
     /* Each cursor may have to set aside the segment that it has. */
     bool may_reuse = allocator->pending_free_count + CURSORS <= PENDING_FREE_SEGMENTS;
     bool has_untouched = space->root->opened_segments < space_segments(space) &&
-                         !is_quarantined(allocator, space->root->opened_segments);
+                         !segments_is_quarantined(allocator, space->root->opened_segments);
 
     /* An empty segment goes before an untouched one, which a thin device has yet to store. Holes
      * go last, since each costs a seek. */
-    struct choice choice = may_reuse ? next_if_empty(space, cursor) : (struct choice){0};
+    struct choice choice = may_reuse ? segments_next_if_empty(space, cursor) : (struct choice){0};
     if (may_reuse && choice.free_blocks == 0 && purpose == ALLOCATE_ORDERED_DATA)
-        choice = longest_row(space, cursor);
+        choice = segments_longest_row(space, cursor);
     int result = 0;
     if (may_reuse && choice.free_blocks == 0)
-        result = has_untouched ? find_emptiest(space, SEGMENT_BLOCKS, &choice)
-                               : find_any_room(space, &choice);
+        result = has_untouched ? segments_find_emptiest(space, SEGMENT_BLOCKS, &choice)
+                               : segments_find_any_room(space, &choice);
     if (result)
         return result;
     if (choice.free_blocks > 0)
-        return quarantine_on_failure(space, (struct segment_range){choice.segment, 1},
-                                     open_used_segment(space, cursor, choice));
+        return segments_quarantine_on_failure(space, (struct segment_range){choice.segment, 1},
+                                              open_used_segment(space, cursor, choice));
     return has_untouched ? open_untouched_segment(space, cursor)
                          : find_last_resort(space, cursor, purpose);
 }
@@ -417,7 +191,8 @@ static int require_unused(struct space *space, struct cursor *cursor, const stru
     int result = count_witness_check(space, block);
     if (result < 0)
         leave_segment(space, cursor);
-    return quarantine_on_failure(space, (struct segment_range){cursor->next.segment, 1}, result);
+    return segments_quarantine_on_failure(space, (struct segment_range){cursor->next.segment, 1},
+                                          result);
 }
 
 /* Stops at a reusable block, or leaves the segment. */
@@ -427,8 +202,8 @@ static int sweep(struct space *space, struct cursor *cursor, struct block_ref *b
     if (result < 0)
         leave_segment(space, cursor);
     if (result)
-        return quarantine_on_failure(space, (struct segment_range){cursor->next.segment, 1},
-                                     result);
+        return segments_quarantine_on_failure(
+            space, (struct segment_range){cursor->next.segment, 1}, result);
     for (; block->place.index < SEGMENT_BLOCKS; block->place.index++, block->address++) {
         uint32_t word = block->counts->payload.words[block->place.index];
         if (word_use(word) != USE_FREE)
