@@ -16,7 +16,7 @@
 #define ORDERED_PERCENT_OF_EMPTY 75
 
 /*
- * Two stray writes have 16 MiB rewritten, so a trickle of them could keep the disk busy for good.
+ * A few stray writes have 64 MiB rewritten, so a trickle of them could keep the disk busy for good.
  * An unasked campaign therefore waits until they have stopped, or else comes once a day.
  */
 #define REST_PER_CAMPAIGN 10

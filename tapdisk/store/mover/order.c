@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* On a hard disk, a range may have one stray block, and a stripe's leaves a few gaps. */
+/* On a hard disk, a range may have about five stray blocks, and a stripe's leaves a few gaps. */
 #define TOLERATED_PERCENT 20
 #define TOLERATED_PERCENT_FOR_LEAVES 3
 #define TOLERATED_LEAF_SEEKS 4

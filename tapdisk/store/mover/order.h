@@ -1,5 +1,5 @@
 /*
- * Judges how much time a reader loses to the order of a volume's blocks, in ranges of 16 MiB.
+ * Judges how much time a reader loses to the order of a volume's blocks, in ranges of 64 MiB.
  *
  * A block that several ranges share can lie in order for only one of them. That is the first in the
  * walk, and the others treat it as none of their business. Otherwise each would move it in turn,
@@ -9,9 +9,9 @@
 
 #include "tapdisk/store/mover/work.h"
 
-#define RANGE_LEAVES 16
+#define RANGE_LEAVES 64
 #define RANGE_BLOCKS ((size_t)RANGE_LEAVES * NODE_ENTRIES)
-#define RECENT_BLOCKS 16384
+#define RECENT_BLOCKS 32768
 
 /* A range with a run this long in a segment has settled there. */
 #define SETTLING_BLOCKS 64
