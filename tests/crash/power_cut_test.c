@@ -116,7 +116,9 @@ static void count_down(void *context, const struct request *request)
     trial->tally->discards += (request->flags & REQUEST_HOUSEKEEPING) != 0;
     if (request->kind != REQUEST_READ && trial->requests_left && --trial->requests_left == 0)
         crash(trial, pick_crash(trial));
-    if (!trial->recovering && random_below(&trial->random, 500) == 0) {
+    /* A job's many reads would renew the spell until it outlasted the pool's patience. */
+    if (!trial->recovering && request->kind != REQUEST_READ &&
+        random_below(&trial->random, 150) == 0) {
         trial->rig->disk.device->fault = (struct sim_fault){
             .writes = true, .times = 1 + (unsigned)random_below(&trial->random, 3)};
         trial->tally->failed_writes++;

@@ -125,8 +125,8 @@ TEST(a_leaf_that_is_bad_on_the_disk_is_mended_from_the_ssd)
 
 TEST(blocks_that_are_used_again_during_a_scrub_raise_no_alarm)
 {
-    struct pool_rig *rig =
-        pool_with_volume((struct pool_plan){.disk_bytes = 32 * MIB, .settings.defrag = DEFRAG_OFF, .disk_timing = &disk_timing});
+    struct pool_rig *rig = pool_with_volume((struct pool_plan){
+        .disk_bytes = 32 * MIB, .settings.defrag = DEFRAG_OFF, .disk_timing = &disk_timing});
     assert_ok(write_to(rig, "a", 0, 4096, 1));
     assert_ok(pool_rig_create(rig, "b", GIB));
     assert_ok(write_to(rig, "b", 0, 10, 5000));
