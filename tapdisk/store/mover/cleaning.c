@@ -15,6 +15,9 @@
 /* Guests get blocks in portions, since the disk has to seek to their segment for each. */
 #define LARGEST_PORTION 512
 
+/* A round's own seeks, commits and journal, beside its transfers. */
+#define OVERHEAD 1.25
+
 #define SAMPLED_SEGMENTS 32
 
 /* Two walks read each page of the maps, and a checkpoint writes it twice. */
@@ -84,13 +87,14 @@ static double blocks_per_hole(const struct victims *victims)
     return holes ? (double)blocks / (double)holes : 1;
 }
 
-/* Whether it costs less than half of what filling the holes one by one would. */
+/* Whether it costs less than filling the holes one by one would. */
 static bool pays(const struct victims *victims, uint64_t gain)
 {
     const struct work *work = victims->zones->work;
     uint64_t transfers = victims->segments * SEGMENT_BLOCKS + victims->blocks +
                          TRANSFERS_PER_PAGE * txn_root(work->txn)->page_blocks;
-    return 2 * (double)transfers * blocks_per_hole(victims) < (double)(gain * work->seek_blocks);
+    return OVERHEAD * (double)transfers * blocks_per_hole(victims) <
+           (double)(gain * work->seek_blocks);
 }
 
 bool cleaning_plan(struct victims *victims, struct zones *zones, uint32_t most_moves,

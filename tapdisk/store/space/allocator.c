@@ -267,7 +267,7 @@ int allocator_next(struct space *space, enum allocation purpose, struct block_re
 int allocator_next_run(struct space *space, enum allocation purpose, uint32_t most,
                        struct block_run *run)
 {
-    struct block_ref block;
+    struct block_ref block = {0};
     int result = op_admit(space->txn);
     if (!result)
         result = allocator_next(space, purpose, &block);
