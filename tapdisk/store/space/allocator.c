@@ -273,6 +273,7 @@ int allocator_next_run(struct space *space, enum allocation purpose, uint32_t mo
         result = allocator_next(space, purpose, &block);
     if (result)
         return result;
+    assert(block.counts);
     withholding_add(space, block.place.segment);
     struct cursor *cursor = cursor_for(space, purpose);
     const uint32_t *words = block.counts->payload.words;
